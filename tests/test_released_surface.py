@@ -1,0 +1,133 @@
+"""Everything that release 3c241d7 offered is still offered. Later releases may only add to it.
+
+`fixtures/surface-3c241d7.json` is what `surface()` gave on that commit. Never regenerate it.
+"""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import io
+import json
+import re
+from functools import cache
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from pcbf_gym import PCBFShield, SafetyFilter, VectorPCBFShield, cli, plants
+
+MODULES = ["", ".analysis", ".analysis.trials", ".cli", ".environments", ".model", ".plants", ".report"]
+MODULES += [".safety", ".shield", ".training"]
+COMMANDS = ["compare", "report", "evaluate", "check", "paper", "bench"]
+PLANTS = ["linear", "nonlinear", "cartpole", "quadrotor_2d", "car", "quadrotor_linear"]
+RELEASED = Path(__file__).parent / "fixtures" / "surface-3c241d7.json"
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for each in found
+    ]
+
+
+def own_members(cls):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("pcbf_gym")]
+    names = {name for base in ours for name in vars(base) if not name.startswith("_") or name == "__init__"}
+    return names | (
+        {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    )
+
+
+def names_and_signatures():
+    found = {}
+    for module in (importlib.import_module(f"pcbf_gym{suffix}") for suffix in MODULES):
+        for name in module.__all__:
+            members = {f"{module.__name__}.{name}": (value := getattr(module, name))}
+            if inspect.isclass(value):
+                members |= {f"{name}.{each}": getattr(value, each, None) for each in own_members(value)}
+            for path, member in members.items():
+                found[path] = parameters(member) if inspect.isroutine(member) and callable(member) else None
+    return found
+
+
+def flags(command):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        cli.main([command, "--help"])
+    return sorted(set(re.findall(r"--[a-z][a-z-]*", text.getvalue().split("\n\n")[0])))
+
+
+def public(instance):
+    return sorted(name for name in vars(instance) if not name.startswith("_"))
+
+
+def info_types(env):
+    first = env.reset(seed=0)[1]
+    later = env.step(np.zeros(env.action_space.shape, np.float32))[-1]
+    return sorted(
+        f"{call} {key}: {type(value).__name__}"
+        for call, info in (("reset", first), ("step", later))
+        for key, value in info.items()
+    )
+
+
+@cache
+def surface():
+    safety, shield = SafetyFilter(plants.linear()), PCBFShield(gym.make("PCBFLinear-v0"))
+    vector = VectorPCBFShield(gym.make_vec("PCBFLinear-v0", 2))
+    lists = {
+        "ids": sorted(name for name in gym.registry if name.startswith("PCBF")),
+        "plain info": info_types(gym.make("PCBFLinear-v0")),
+        "shield info": info_types(shield),
+        "vector info": info_types(vector),
+        "filter": public(safety),
+        "terminal": [
+            name
+            for name in ("kind", "description", "proved", "set", "gain")
+            if hasattr(safety.terminal, name)
+        ],
+        "plant": public(plants.linear().replace()),
+        "polytope": public(plants.linear().state_set.reduced()),
+        "shield": public(shield),
+        "environment": public(shield.unwrapped),
+    }
+    built_in = {name: getattr(plants, name)() for name in PLANTS}
+    return {
+        "signatures": names_and_signatures(),
+        "lists": lists | {f"pcbf-gym {command}": flags(command) for command in COMMANDS},
+        # Tasks and starts are built on these, so the built-in ids' rewards depend on them.
+        "numbers": {
+            name: np.concatenate([*plant.equilibrium, plant.state_scale, plant.input_scale]).tolist()
+            for name, plant in built_in.items()
+        },
+    }
+
+
+def released(part):
+    return json.loads(RELEASED.read_text())[part]
+
+
+def test_every_released_call_still_binds_the_same_way():
+    now = surface()["signatures"]
+    assert not released("signatures").keys() - now.keys()
+    for path, before in released("signatures").items():
+        if before is None:
+            continue
+        positional = [each for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[path][: len(positional)] == positional, path
+        assert all(each in now[path] for each in before), path
+        added = [each for each in now[path] if each not in before]
+        assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), path
+
+
+def test_every_released_id_flag_attribute_and_info_key_is_still_there():
+    for name, before in released("lists").items():
+        assert not set(before) - set(surface()["lists"][name]), name
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_the_built_in_plants_keep_their_equilibria_and_scales(name):
+    assert surface()["numbers"][name] == pytest.approx(released("numbers")[name], abs=1e-9)
