@@ -17,6 +17,7 @@ from scipy.linalg import expm
 from pcbf_gym.model import equilibrium
 from pcbf_gym.model.arrays import Array, as_matrix, as_rows, as_vector, frozen
 from pcbf_gym.model.kernel import Kernel
+from pcbf_gym.model.linearity import is_affine
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.model.tracing import trace
@@ -81,7 +82,7 @@ class Plant:
         self.dynamics = ca.Function("f", [x, u], [successor], ["x", "u"], ["successor"])
         slopes = [ca.jacobian(successor, x), ca.jacobian(successor, u)]
         self._jacobians = ca.Function("jacobians", [x, u], slopes)
-        self.is_linear = is_affine(self.dynamics, slopes)
+        self.is_linear = is_affine(self.dynamics)
         self.A: Array | None = None
         self.B: Array | None = None
         if self.is_linear:
@@ -240,23 +241,6 @@ class Plant:
     def __repr__(self) -> str:
         kind = "linear" if self.is_linear else "nonlinear"
         return f"<Plant {self.name!r}: {kind}, {self.state_dim} states, {self.input_dim} inputs>"
-
-
-def is_affine(dynamics: ca.Function, slopes: list[ca.SX]) -> bool:
-    # sign, floor and comparisons have zero slope without being constant.
-    jumps = {
-        ca.OP_SIGN,
-        ca.OP_FLOOR,
-        ca.OP_CEIL,
-        ca.OP_FMOD,
-        ca.OP_REMAINDER,
-        ca.OP_LT,
-        ca.OP_LE,
-        ca.OP_EQ,
-        ca.OP_NE,
-    }
-    operations = (dynamics.instruction_id(index) for index in range(dynamics.n_instructions()))
-    return not any(ca.symvar(slope) for slope in slopes) and jumps.isdisjoint(operations)
 
 
 def _trace_model(f: Model, state_set: Polytope, input_set: Polytope) -> ca.Function:

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.plant import is_affine
+from pcbf_gym.model.linearity import is_affine
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def affine_controller(gain: Array, state: Array, held_input: Array) -> ca.Functi
 def affine_gain(controller: ca.Function) -> Array | None:
     x = ca.SX.sym("x", controller.numel_in(0))
     slope = ca.jacobian(controller(x), x)
-    return ca.evalf(slope).full() if is_affine(controller, [slope]) else None
+    return ca.evalf(slope).full() if is_affine(controller) else None
 
 
 def _holding_input(plant: Plant, point: Array) -> Array:
