@@ -4,8 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Polytope
+from pcbf_gym.model.arrays import Array, as_flat, as_numbers
+from pcbf_gym.model.disturbances import checked_disturbance_set, corner_points
+from pcbf_gym.model.hulls import PointHull
+from pcbf_gym.model.inequalities import maximise
+from pcbf_gym.model.sets import Hull
 
 _MODES = ("uniform", "corners", None)
+_CANDIDATES = 32  # from the bounding box, which an ordinary polytope fills enough for one to hit
+_SOME_CORNERS = 128  # a linear programme each
 
 
 class Disturbance:
@@ -13,41 +20,51 @@ class Disturbance:
 
     def __init__(self, disturbance_set: Polytope, at_corners: bool) -> None:
         self._low, self._high = disturbance_set.bounding_box
-        if not np.isfinite([self._low, self._high]).all():
-            raise ValueError("disturbance_set must be bounded in every state.")
-        # A box has too many corners to list in many dimensions, and may be flat.
-        self._vertices = None if disturbance_set.is_box else disturbance_set.vertices()
+        # A box has too many corners to list in many dimensions.
+        self._hull = None if disturbance_set.is_box else _as_hull(disturbance_set)
         self._set = disturbance_set
         self._at_corners = at_corners
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        if self._vertices is None:
+    def draw(self, rng: np.random.Generator) -> Array:
+        if self._hull is None:
             if self._at_corners:
                 return np.where(rng.random(len(self._low)) < 0.5, self._low, self._high)
             return rng.uniform(self._low, self._high)
         if self._at_corners:
-            return self._vertices[rng.integers(len(self._vertices))]
-        candidates = rng.uniform(self._low, self._high, (32, len(self._low)))
-        inside = candidates[self._set.violation(candidates) == 0]
-        # Rejection misses a thin set; a random mixture of its corners cannot.
-        return inside[0] if len(inside) else rng.dirichlet(np.ones(len(self._vertices))) @ self._vertices
+            return self._hull.random_corner(rng)
+        if not isinstance(self._set, Hull):
+            candidates = rng.uniform(self._low, self._high, (_CANDIDATES, len(self._low)))
+            if len(inside := candidates[self._set.contains(candidates)]):
+                return inside[0]
+        return self._hull.random_point(rng)
+
+
+def _as_hull(polytope: Polytope) -> PointHull:
+    if isinstance(polytope, Hull):
+        return polytope.geometry
+    try:
+        return PointHull(corner_points(polytope))
+    except ValueError:  # too many to list: take the farthest in random directions
+        low, high = polytope.bounding_box
+        directions = np.random.default_rng(0).normal(size=(_SOME_CORNERS, polytope.dim))
+        directions /= np.where(high > low, high - low, 1.0)
+        return PointHull(np.array([maximise(each, polytope.H, polytope.h).point for each in directions]))
 
 
 def as_disturbance_set(given: Polytope | ArrayLike, state_dim: int) -> Polytope:
-    """A polytope as it is, or half-widths as the box they describe."""
+    """A polytope as it is, samples as their hull, or half-widths as the box they describe."""
     if isinstance(given, Polytope):
-        if given.dim != state_dim:
-            raise ValueError(
-                f"disturbance_set has {given.dim} dimensions, but the plant has {state_dim} states."
-            )
-        return given
-    half_widths = np.asarray(given, dtype=float)
-    if half_widths.shape not in ((), (state_dim,)) or not np.all(half_widths >= 0):
+        return checked_disturbance_set(given, state_dim)
+    numbers = as_numbers(given, "disturbance_set, unless it is a Polytope,")
+    if numbers.shape[1:] == (state_dim,):
+        return checked_disturbance_set(numbers, state_dim)
+    if numbers.shape not in ((), (state_dim,), (state_dim, 1)) or not np.all(numbers >= 0):
         raise ValueError(
-            f"disturbance_set must be a Polytope, one half-width >= 0, or {state_dim} of them, got {given!r}."
+            f"disturbance_set must be a Polytope, samples of shape (count, {state_dim}), one half-width "
+            f">= 0, or {state_dim} of them, got {given!r:.200}."
         )
-    half_widths = np.full(state_dim, half_widths)
-    return Polytope.box(-half_widths, half_widths)
+    half_widths = np.full(state_dim, as_flat(numbers, "disturbance_set"))
+    return checked_disturbance_set(Polytope.box(-half_widths, half_widths), state_dim)
 
 
 def make_disturbance(disturbance_set: Polytope | None, mode: str | None) -> Disturbance | None:

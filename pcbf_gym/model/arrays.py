@@ -23,13 +23,19 @@ def as_numbers(value: Any, name: str) -> Array:
     raise ValueError(f"{name} must be real numbers in a list or an array, not {value!r:.80}.")
 
 
+def as_flat(value: Any, name: str) -> Array:
+    """A scalar or a column as a flat array. Other shapes are left for the caller to refuse."""
+    array = as_numbers(value, name)
+    return array.reshape(-1) if array.ndim == 0 or array.shape[1:] == (1,) else array
+
+
 def as_vector(value: Any, size: int, name: str) -> Array:
-    """`size` numbers; a scalar stands for one."""
+    """`size` numbers, flat or in a column; a scalar stands for one."""
     vector = as_numbers(value, name)
     if vector.shape == (size,):
         return vector
-    if vector.ndim == 0 and size == 1:
-        return vector.reshape(1)
+    if vector.shape == (size, 1) or (vector.ndim == 0 and size == 1):
+        return vector.reshape(size)
     raise ValueError(f"{name} has shape {vector.shape}, but must have shape ({size},).")
 
 

@@ -16,6 +16,7 @@ from scipy.linalg import expm
 
 from pcbf_gym.model import equilibrium
 from pcbf_gym.model.arrays import Array, as_matrix, as_rows, as_vector, frozen
+from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.kernel import Kernel
 from pcbf_gym.model.linearity import is_affine
 from pcbf_gym.model.sets import Polytope
@@ -28,7 +29,7 @@ Model = Callable[[Any, Any], Any]
 class Details(TypedDict, total=False):
     """The keywords that every constructor takes beside the sets."""
 
-    disturbance_set: Polytope | None
+    disturbance_set: Polytope | ArrayLike | None
     horizon: int | None
     terminal: TerminalChoice | None
     name: str
@@ -40,7 +41,8 @@ class Plant:
 
     Build one with `linear`, `discrete`, `continuous` or `from_state_space`. Each also takes:
 
-    - `disturbance_set`: bounds on `w` in `x+ = A x + B u + w`, for linear plants.
+    - `disturbance_set`: where `w` lies in `x+ = f(x, u) + w`: a bounded polytope, or samples of `w`, one a
+      row, which stand for their hull. It need not contain zero.
     - `horizon`, `terminal`: what filters use by default; automatic if left out.
     - `name`, `state_names`: labels for plots.
 
@@ -59,15 +61,18 @@ class Plant:
         state_set: Polytope,
         input_set: Polytope,
         *,
-        disturbance_set: Polytope | None = None,
+        disturbance_set: Polytope | ArrayLike | None = None,
         horizon: int | None = None,
         terminal: TerminalChoice | None = None,
         name: str = "plant",
         state_names: Sequence[str] | None = None,
     ) -> None:
         _check_sets(state_set, input_set)
-        self.state_set, self.input_set, self.disturbance_set = state_set, input_set, disturbance_set
+        self.state_set, self.input_set = state_set, input_set
         self.state_dim, self.input_dim = n, m = state_set.dim, input_set.dim
+        self.disturbance_set = (
+            None if disturbance_set is None else checked_disturbance_set(disturbance_set, n)
+        )
         self.horizon, self.terminal, self.name = horizon, terminal, name
         self.state_names = tuple(state_names or (f"x{index + 1}" for index in range(n)))
         if len(self.state_names) != n:
@@ -87,7 +92,6 @@ class Plant:
         self.B: Array | None = None
         if self.is_linear:
             self.A, self.B = map(frozen, self._linearise(np.zeros(n), np.zeros(m)))
-        _check_disturbance_set(disturbance_set, self)
         self._per_thread = threading.local()
 
     @classmethod
@@ -175,9 +179,9 @@ class Plant:
         return Plant(self.dynamics, **(self._settings() | changes))
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """The next state, without disturbance. Rows of states and inputs give rows."""
+        """The next state, without disturbance. Rows of states and inputs give rows; a column is one state."""
         n, m = self.state_dim, self.input_dim
-        if np.ndim(x) < 2:
+        if np.ndim(x) < 2 or (n > 1 and np.shape(x) == (n, 1)):
             return self._evaluate(1, as_vector(x, n, "The state"), as_vector(u, m, "The input"))
         states, inputs = as_rows(x, n, "states"), as_rows(u, m, "inputs")
         if len(states) != len(inputs):
@@ -274,22 +278,3 @@ def _check_sets(state_set: Polytope, input_set: Polytope) -> None:
         )
     if not np.isfinite(input_set.bounding_box).all():
         raise ValueError("input_set must be bounded. Give every input the limits of its actuator.")
-
-
-def _check_disturbance_set(disturbances: Polytope | None, plant: Plant) -> None:
-    if disturbances is None:
-        return
-    if not plant.is_linear:
-        raise ValueError(
-            "disturbance_set needs a linear plant. For a nonlinear one, give the filter a `margin`."
-        )
-    if not isinstance(disturbances, Polytope) or disturbances.dim != plant.state_dim:
-        raise ValueError(
-            f"disturbance_set must be a Polytope with {plant.state_dim} dimensions, one a state."
-        )
-    if not np.isfinite(disturbances.bounding_box).all() or not disturbances.contains(
-        np.zeros(plant.state_dim)
-    ):
-        raise ValueError(
-            "disturbance_set must be bounded and contain zero. Move a constant bias into the model."
-        )

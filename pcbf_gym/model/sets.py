@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linprog
-from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 
-from pcbf_gym.model.arrays import Array, as_matrix, as_numbers, as_vector, frozen, require_dimension
+from pcbf_gym.model.arrays import (
+    Array,
+    as_flat,
+    as_matrix,
+    as_numbers,
+    as_vector,
+    frozen,
+    require_dimension,
+    require_finite,
+)
+from pcbf_gym.model.corners import anticlockwise, list_corners
+from pcbf_gym.model.hulls import PointHull
+from pcbf_gym.model.inequalities import essential_rows, inner_ball, is_empty, maximise, resolves_every_row
+
+__all__ = ["Ellipsoid", "Hull", "Polytope", "essential_rows", "positive_definite"]
 
 _MAX_VERTEX_DIMENSION = 8
-_MAX_HULL_DIMENSION = 4  # above this, one linear programme a row beats Qhull
-_LP_INFEASIBLE, _LP_UNBOUNDED = 2, 3
 
 
 class Polytope:
@@ -26,7 +37,7 @@ class Polytope:
     """
 
     def __init__(self, H: ArrayLike, h: ArrayLike) -> None:
-        normals, offsets = as_matrix(H, "H"), np.atleast_1d(as_numbers(h, "h"))
+        normals, offsets = as_matrix(H, "H"), as_flat(h, "h")
         require_dimension(normals.shape[1], "The polytope")
         if offsets.shape != (len(normals),):
             raise ValueError(
@@ -46,7 +57,7 @@ class Polytope:
     @classmethod
     def box(cls, low: ArrayLike, high: ArrayLike) -> Polytope:
         """`low <= z <= high`; use `inf` for no bound. The finite upper bounds are the first rows."""
-        lows, highs = np.atleast_1d(as_numbers(low, "low")), np.atleast_1d(as_numbers(high, "high"))
+        lows, highs = as_flat(low, "low"), as_flat(high, "high")
         if lows.ndim != 1 or lows.shape != highs.shape:
             raise ValueError(
                 f"low and high must be flat and equally long, not {lows.shape} and {highs.shape}."
@@ -62,6 +73,22 @@ class Polytope:
         identity = np.eye(len(lows))
         return cls(np.vstack([identity, 0.0 - identity]), np.concatenate([highs, -lows]))
 
+    @staticmethod
+    def hull(points: ArrayLike) -> Polytope:
+        """The smallest convex set around `points`, one a row. It may be flat, and have many dimensions.
+
+        >>> Polytope.hull([[0, 0], [2, 0], [0, 2], [0.5, 0.5]]).vertices().tolist()
+        [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]]
+        """
+        samples = as_numbers(points, "The points of a hull")
+        samples = samples[:, None] if samples.ndim == 1 else samples
+        if samples.ndim != 2 or not len(samples):
+            raise ValueError(f"A hull needs at least one point, one a row, not shape {samples.shape}.")
+        require_dimension(samples.shape[1], "The hull")
+        require_finite(samples, "The points of a hull")
+        low, high = samples.min(axis=0), samples.max(axis=0)
+        return Polytope.box(low, high) if (low < high).sum() <= 1 else Hull(PointHull(samples))
+
     @cached_property
     def is_box(self) -> bool:
         return bool((np.count_nonzero(self.H, axis=1) == 1).all())
@@ -71,7 +98,7 @@ class Polytope:
         """The lowest and highest value of each coordinate, infinite where the set is open."""
         if not self.is_box:
             return frozen(-self.support(-np.eye(self.dim))), frozen(self.support(np.eye(self.dim)))
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             bounds = self.h[:, None] / self.H
         return (
             frozen(np.where(self.H < 0, bounds, -np.inf).max(axis=0, initial=-np.inf)),
@@ -95,7 +122,7 @@ class Polytope:
         if self.is_box:
             low, high = self.bounding_box
             return (rows * np.where(rows > 0, high, np.where(rows < 0, low, 0.0))).sum(axis=-1)
-        values = [_maximise(row, self.H, self.h) for row in rows.reshape(-1, self.dim)]
+        values = [maximise(row, self.H, self.h).value for row in rows.reshape(-1, self.dim)]
         return np.reshape(values, rows.shape[:-1])[()]
 
     def vertices(self) -> Array:
@@ -104,36 +131,34 @@ class Polytope:
             raise ValueError(
                 f"Vertices are listed for up to {_MAX_VERTEX_DIMENSION} dimensions, not {self.dim}."
             )
-        centre, radius = self._inner_ball
-        if self.dim == 1 and np.isfinite(self.bounding_box).all():
+        is_bounded = np.isfinite(self.bounding_box).all()
+        if self.dim == 1 and is_bounded:
             return np.array(self.bounding_box)
-        if not radius > 0 or not np.isfinite(self.bounding_box).all():
+        if not is_bounded or (hull := PointHull(self._corners)).rank < self.dim:
             raise ValueError("Only a bounded polytope with an interior has a list of vertices and a volume.")
-        corners = HalfspaceIntersection(np.column_stack([self.H, -self.h]), centre).intersections
-        return corners[ConvexHull(corners).vertices]
+        corners = hull.corners if isinstance(self, Hull) else self._corners
+        return anticlockwise(corners) if self.dim == 2 else np.array(corners)
 
     def volume(self) -> float:
         corners = self.vertices()
-        return float(np.ptp(corners) if self.dim == 1 else ConvexHull(corners).volume)
+        return float(np.ptp(corners, axis=0).prod()) if self.is_box else PointHull(corners).volume()
 
     def reduced(self) -> Polytope:
         """The same set without its redundant rows."""
-        centre, radius = self._inner_ball
-        keep = essential_rows(self.H, self.h, centre if radius > 0 else None)
+        centre = self._inner_ball[0]
+        keep = essential_rows(self.H, self.h, centre if resolves_every_row(self.H, self.h, centre) else None)
         return Polytope(self.H[keep], self.h[keep])
 
     @cached_property
+    def _corners(self) -> Array:
+        """Points whose convex hull is the set, which must be bounded."""
+        if self.is_box:
+            return frozen(list(itertools.product(*map(np.unique, np.transpose(self.bounding_box)))))
+        return frozen(list_corners(self.H, self.h, *self.bounding_box))
+
+    @cached_property
     def _inner_ball(self) -> tuple[Array, float]:
-        """Centre and radius of a large ball inside; the radius is negative if there is none."""
-        norms = np.linalg.norm(self.H, axis=1)
-        offsets = self.h / norms
-        result = linprog(
-            np.append(np.zeros(self.dim), -1.0),
-            A_ub=np.column_stack([self.H / norms[:, None], np.ones(len(norms))]),
-            b_ub=offsets,
-            bounds=[(None, None)] * self.dim + [(None, np.abs(offsets).max(initial=1.0))],
-        )
-        return (result.x[:-1], float(result.x[-1])) if result.success else (np.zeros(self.dim), -math.inf)
+        return inner_ball(self.H, self.h)
 
     def _is_empty(self) -> bool:
         if (self.h >= 0).all():
@@ -141,13 +166,45 @@ class Polytope:
         if self.is_box:
             low, high = self.bounding_box
             return bool((low > high).any())
-        return self._inner_ball[1] < -1e-12
+        return is_empty(self.H, self.h)
 
     def __repr__(self) -> str:
         if self.is_box:
             low, high = self.bounding_box
             return f"Polytope.box({low.tolist()}, {high.tolist()})"
         return f"<Polytope: {len(self.h)} rows in {self.dim} dimensions>"
+
+
+class Hull(Polytope):
+    """What `Polytope.hull` returns: it answers from its points, and lists `H` and `h` only when asked."""
+
+    def __init__(self, geometry: PointHull) -> None:
+        self.geometry, self.dim = geometry, len(geometry.low)
+        self.is_box, self.bounding_box, self._corners = False, (geometry.low, geometry.high), geometry.points
+
+    @cached_property
+    def H(self) -> Array:  # type: ignore[override]
+        return self.geometry.rows[0]
+
+    @cached_property
+    def h(self) -> Array:  # type: ignore[override]
+        return self.geometry.rows[1]
+
+    def contains(self, z: ArrayLike) -> Any:
+        """Membership up to rounding, so that every sample is in: a bool, or an array for rows of points."""
+        points = _as_points(z, self.dim)
+        inside = self.geometry.is_near(points.reshape(-1, self.dim), np.zeros(self.dim))
+        return inside.reshape(points.shape[:-1]) if points.ndim > 1 else bool(inside[0])
+
+    def support(self, directions: ArrayLike) -> Any:
+        rows = _as_points(directions, self.dim)
+        return self.geometry.support(rows.reshape(-1, self.dim)).reshape(rows.shape[:-1])[()]
+
+    def reduced(self) -> Polytope:
+        return self  # each row is a face
+
+    def __repr__(self) -> str:
+        return f"<Polytope: the hull of {len(self._corners)} points in {self.dim} dimensions>"
 
 
 class Ellipsoid:
@@ -197,36 +254,10 @@ def positive_definite(value: ArrayLike, name: str) -> Array:
     return frozen((matrix + matrix.T) / 2)
 
 
-def essential_rows(H: Array, h: Array, interior_point: Array | None) -> list[int]:
-    """The rows of `H z <= h` that the others do not imply."""
-    if interior_point is not None and 2 <= H.shape[1] <= _MAX_HULL_DIMENSION:
-        # They are the vertices of the polar set.
-        polar = np.vstack([H / (h - H @ interior_point)[:, None], np.zeros(H.shape[1])])
-        try:
-            return sorted(int(row) for row in ConvexHull(polar).vertices if row < len(h))
-        except QhullError:
-            pass  # the set contains a line, so its polar is flat
-    keep = list(range(len(h)))
-    for row in range(len(h)):
-        others = [other for other in keep if other != row]
-        if _maximise(H[row], H[others], h[others]) <= h[row] + 1e-10 * np.linalg.norm(H[row]):
-            keep = others
-    return keep
-
-
-def _maximise(direction: Array, H: Array, h: Array) -> float:
-    norms, length = np.linalg.norm(H, axis=1), np.linalg.norm(direction) or 1.0
-    result = linprog(-direction / length, A_ub=H / norms[:, None], b_ub=h / norms, bounds=(None, None))
-    # The set is not empty, so "infeasible" is presolve's word for unbounded.
-    if result.status in (_LP_INFEASIBLE, _LP_UNBOUNDED) or "unbounded" in result.message:
-        return math.inf
-    if not result.success:
-        raise ValueError(f"A linear programme over this polytope failed ({result.message}). Rescale it.")
-    return float(-result.fun * length)
-
-
 def _as_points(z: ArrayLike, dim: int) -> Array:
     points = np.array(z, dtype=np.float64, ndmin=1, copy=None)
     if points.shape[-1] != dim:
+        if points.shape == (dim, 1):
+            return points[:, 0]
         raise ValueError(f"The set has {dim} dimensions, but the point has shape {points.shape}.")
     return points

@@ -127,8 +127,6 @@ def test_float32_bounds_lie_inside_the_input_set():
         (lambda: Plant.linear(A, B, **SETS | {"input_set": Polytope.box(0, np.inf)}), "bounded"),
         (lambda: Plant.linear(A, B, **SETS | {"input_set": Polytope.box(0, 0)}), "no interior"),
         (lambda: Plant.linear(A, B, **SETS | {"state_set": [-1, 1]}), "Polytope.box"),
-        (lambda: Plant.linear(A, B, **SETS, disturbance_set=Polytope.box([1, 1], [2, 2])), "contain zero"),
-        (lambda: Plant.discrete(unpacking, **SETS, disturbance_set=SETS["state_set"]), "margin"),
         (lambda: Plant.continuous(unpacking, dt=0, **SETS), "positive"),
         (lambda: Plant.continuous(unpacking, dt=0.1, method="rk45", **SETS), "'euler' or 'rk4'"),
         (lambda: Plant.linear(control.tf(1, [1, 1]), **SETS), "control.ss"),
