@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linprog, nnls
 from scipy.spatial import ConvexHull, QhullError
 
 from pcbf_gym.model.arrays import Array, frozen
+from pcbf_gym.model.mixtures import is_mixture
 
 ROUNDING = 16 * float(np.finfo(float).eps)  # relative: what the sums that made a point may have lost
 FLAT = 1e-11  # in half-widths: thinner than this is the rounding of a change of coordinates
-_ON_THE_HULL = 1e-9  # in half-widths: well above a least-squares residual, well below any real error
 _CHEAP_RANK = 5  # up to here, Qhull takes a fraction of a second for thousands of points
 _MOST_FACES = 100_000  # a few seconds of Qhull
 _MOST_PRODUCTS = 2_000_000  # of directions and points at once: 16 MB
@@ -60,7 +59,9 @@ class PointHull:
             H, h = self.rows
             near[near] = (points[near] @ H.T <= h + np.abs(H) @ allowance).all(axis=1)
         else:
-            near[near] = [self._is_mixture(point, allowance) for point in points[near]]
+            sizes = (self.high - self.low) / 2 + allowance
+            sizes[sizes == 0] = 1.0
+            near[near] = [is_mixture(self.points, point, allowance, sizes) for point in points[near]]
         return near
 
     def random_corner(self, rng: np.random.Generator) -> Array:
@@ -129,36 +130,13 @@ class PointHull:
         running = self._cone_volumes().cumsum()
         return running / running[-1]
 
-    def _is_mixture(self, point: Array, allowance: Array) -> bool:
-        """Whether weights >= 0 that sum to 1, and a move within `allowance`, give `point`."""
-        count, dim = self.points.shape
-        scale = (self.high - self.low) / 2 + allowance
-        scale[scale == 0] = 1.0
-        offsets, room = (self.points - point) / scale, allowance / scale
-        # The unknowns are the weights, the move counted from its lowest value, and what is left of the move.
-        system = np.zeros((2 * dim + 1, count + 2 * dim))
-        system[:dim, :count], system[-1, :count] = offsets.T, 1.0
-        system[:-1, count:] = np.kron([[1, 0], [1, 1]], np.eye(dim))
-        target = np.concatenate([room, 2 * room, [1.0]])
-        try:
-            residual = target - system @ nnls(system, target)[0]
-        except RuntimeError:  # out of iterations
-            residual = target
-        if np.abs(residual).max() <= _ON_THE_HULL:
-            return True
-        away = residual[:dim]
-        if (offsets @ away).max() + np.abs(away) @ room < 0:
-            return False
-        # nnls proved neither: it can stop short when rows are dependent.
-        return bool(linprog(np.zeros(system.shape[1]), A_eq=system, b_eq=target).success)
-
 
 def is_within_reach(count: int, dim: int) -> bool:
     """Whether Qhull can be trusted to finish on `count` points."""
     half, rest = dim // 2, dim - dim // 2
     most_possible = math.comb(count - rest, half) + math.comb(count - half - 1, rest - 1)  # McMullen's bound
-    # Scattered samples stay far below that: about fivefold a dimension, and one point in 30 counts.
-    return dim <= _CHEAP_RANK or min(most_possible, count * 5 ** (dim - 2) // 30) <= _MOST_FACES
+    # Scattered samples stay far below that: about fivefold a dimension, and one point in 32 counts.
+    return dim <= _CHEAP_RANK or min(most_possible, count * 5 ** (dim - 2) // 32) <= _MOST_FACES
 
 
 def _largest_products(directions: Array, points: Array) -> Array:
