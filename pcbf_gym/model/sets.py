@@ -24,9 +24,10 @@ from pcbf_gym.model.corners import anticlockwise, list_corners
 from pcbf_gym.model.hulls import PointHull
 from pcbf_gym.model.inequalities import essential_rows, inner_ball, is_empty, maximise, resolves_every_row
 
-__all__ = ["Ellipsoid", "Hull", "Polytope", "essential_rows", "positive_definite"]
+__all__ = ["Ellipsoid", "Hull", "Polytope", "essential_rows", "positive_definite", "working_bounds"]
 
 _MAX_VERTEX_DIMENSION = 8
+_HUGE = 1e15  # times the value nearest to zero (or 1), whose digits are all lost beside it
 
 
 class Polytope:
@@ -238,6 +239,15 @@ class Ellipsoid:
 
     def __repr__(self) -> str:
         return f"Ellipsoid({self.P.tolist()}, {self.level}, {self.center.tolist()})"
+
+
+def working_bounds(region: Polytope | Ellipsoid) -> tuple[Array, Array]:
+    """The bounding box, open where a huge number such as 1e20 stands for "no bound"."""
+    low, high = -region.support(-np.eye(region.dim)), region.support(np.eye(region.dim))
+    return (
+        np.where(low / _HUGE < np.minimum(high, -1.0), -np.inf, low),
+        np.where(high / _HUGE > np.maximum(low, 1.0), np.inf, high),
+    )
 
 
 def positive_definite(value: ArrayLike, name: str) -> Array:

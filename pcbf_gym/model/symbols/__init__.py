@@ -1,0 +1,1 @@
+"""CasADi symbols that behave like NumPy's numbers and arrays, for tracing."""
