@@ -6,7 +6,6 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from numbers import Real
 from typing import Any, TypedDict, Unpack
 
 import casadi as ca
@@ -17,6 +16,7 @@ from scipy.linalg import expm
 from pcbf_gym.model import equilibrium
 from pcbf_gym.model.arrays import Array, as_matrix, as_rows, as_vector, frozen
 from pcbf_gym.model.disturbances import checked_disturbance_set
+from pcbf_gym.model.integration import checked_time_step, discretise
 from pcbf_gym.model.kernel import Kernel
 from pcbf_gym.model.linearity import is_affine
 from pcbf_gym.model.sets import Polytope
@@ -133,20 +133,16 @@ class Plant:
         *,
         state_set: Polytope,
         input_set: Polytope,
+        substeps: int | None = None,
         **details: Unpack[Details],
     ) -> Plant:
-        """`dx/dt = ode(x, u)`, with the input held for `dt`: one step of `"euler"` or `"rk4"`."""
-        if method not in ("euler", "rk4"):
-            raise ValueError(f"Unknown method {method!r}: use 'euler' or 'rk4'.")
-        dt = _checked_time_step(dt)
+        """`dx/dt = ode(x, u)`, with the input held for `dt`: `substeps` steps of `"euler"` or `"rk4"`.
+
+        Left out, it is one step, unless the ODE is too stiff for that: a warning gives the number chosen.
+        """
         rate = _trace_model(ode, state_set, input_set)
-        x, u = ca.SX.sym("x", state_set.dim), ca.SX.sym("u", input_set.dim)
-        slope = k1 = rate(x, u)
-        if method == "rk4":
-            k2 = rate(x + dt / 2 * k1, u)
-            k3 = rate(x + dt / 2 * k2, u)
-            slope = (k1 + 2 * k2 + 2 * k3 + rate(x + dt * k3, u)) / 6
-        return cls(ca.Function("f", [x, u], [ca.cse(x + dt * slope)]), state_set, input_set, **details)
+        dynamics = discretise(rate, dt, method, substeps, state_set, input_set)
+        return cls(dynamics, state_set, input_set, **details)
 
     @classmethod
     def from_state_space(
@@ -169,7 +165,7 @@ class Plant:
             if dt is None:
                 raise ValueError("This system is continuous: use Plant.from_state_space(system, dt=...).")
             held_input = np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))])
-            A, B = np.hsplit(expm(held_input * _checked_time_step(dt))[: len(A)], [len(A)])
+            A, B = np.hsplit(expm(held_input * checked_time_step(dt))[: len(A)], [len(A)])
         elif dt is not None and system.dt is not True and not math.isclose(dt, system.dt):
             raise ValueError(f"This system is already discrete with dt = {system.dt}; leave out dt = {dt}.")
         return cls.linear(A, B, state_set=state_set, input_set=input_set, **details)
@@ -255,12 +251,6 @@ def _trace_model(f: Model, state_set: Polytope, input_set: Polytope) -> ca.Funct
             f"The model returns {traced.numel_out(0)} values, but state_set has {state_set.dim} dimensions."
         )
     return traced
-
-
-def _checked_time_step(dt: Any) -> float:
-    if not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
-        raise ValueError(f"dt must be a positive number, not {dt!r}.")
-    return float(dt)
 
 
 def _check_sets(state_set: Polytope, input_set: Polytope) -> None:

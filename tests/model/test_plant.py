@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 from scipy.integrate import solve_ivp
 
-from pcbf_gym import Plant, Polytope
+from pcbf_gym import Plant, Polytope, SafetyFilter
 
 SETS = {"state_set": Polytope.box([-1, -1], [1, 1]), "input_set": Polytope.box(-1, 1)}
 A, B = np.array([[1, 0.1], [0, 1]]), np.array([[0], [0.1]])
@@ -110,6 +110,15 @@ def test_the_equilibrium_is_found_away_from_the_origin():
     level, inflow = tank.equilibrium
     assert 100 < level[0] < 225
     assert inflow[0] == pytest.approx(np.sqrt(level[0]), abs=1e-7)
+
+
+def test_columns_stand_for_states_actions_margins_and_terminal_points():
+    plant = Plant.linear(A, B, **SETS)
+    np.testing.assert_allclose(plant.step(X[:, None], U[:, None]), A @ X + B @ U)
+    columns = SafetyFilter(plant, horizon=20, margin=[[0.1], [0.2]], terminal=[[0.3], [0]])
+    flat = SafetyFilter(plant, horizon=20, margin=[0.1, 0.2], terminal=[0.3, 0])
+    action = columns.filter([[0.85], [0.25]], [[1.0]]).action
+    assert action.tolist() == flat.filter([0.85, 0.25], [1.0]).action.tolist() != [1.0]
 
 
 def test_float32_bounds_lie_inside_the_input_set():
