@@ -15,8 +15,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "bench",
         help="time the filter beside the paper's recipe and fatrop",
-        description="Print speed and memory tables in Markdown, and which targets are met. "
-        "The default run takes about three minutes.",
+        description="Print speed and memory tables in Markdown. The default run takes about three minutes.",
     )
     add = parser.add_argument
     add(
@@ -34,8 +33,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pcbf_gym.analysis.benchmark.results import run_benchmark
-    from pcbf_gym.analysis.benchmark.tables import markdown
+    from pcbf_gym.benchmark.results import run_benchmark
+    from pcbf_gym.benchmark.tables import markdown
 
     if not 0 < args.length <= _LONGEST:
         raise ValueError(f"--length must be above 0 and at most {_LONGEST}, got {args.length}")

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from pcbf_gym.analysis.benchmark import recording, results
+from pcbf_gym.benchmark import recording, results
 from pcbf_gym.cli import bench, main
 from pcbf_gym.environments.registration import ENV_IDS
 
@@ -13,7 +13,7 @@ def test_a_short_run_of_every_section(tmp_path, capsys):
     assert main(["bench", "--plants", "linear", "--length", "0.01", "--out", str(out)]) == 0
     text = capsys.readouterr().out
     assert out.read_text(encoding="utf-8") == text
-    assert len(re.findall(r"\| (met|\*\*missed\*\*) \|", text)) == 7
+    assert "target" not in text.lower() and "## Construction and memory" in text
     for workload in (*recording.WORKLOADS, "batch of 256"):
         assert f"| linear | {workload} | filter |" in text
         assert float(re.search(rf"\| {workload} \| recipe \|.* / (\S+) \|", text)[1]) <= 1e-3

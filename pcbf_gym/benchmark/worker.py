@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcbf_gym.analysis.benchmark.baseline import FATROP, Design, builder
-from pcbf_gym.analysis.benchmark.recording import BATCH_SIZE, Trace
+from pcbf_gym.benchmark.baseline import Design
+from pcbf_gym.benchmark.contenders import FATROP, builder
+from pcbf_gym.benchmark.recording import BATCH_SIZE, Trace
 from pcbf_gym.model.arrays import Array
 
 _PATIENCE_SECONDS, _FATROP_PATIENCE_SECONDS = 120.0, 3.0

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcbf_gym.analysis.benchmark.baseline import FATROP, FILTER, RECIPE, Design
-from pcbf_gym.analysis.benchmark.recording import BANG_BANG, BATCH, RECOVERY, Trace, record
-from pcbf_gym.analysis.benchmark.worker import Step, Worker, replay, replay_batch, replay_warm
+from pcbf_gym.benchmark.baseline import Design
+from pcbf_gym.benchmark.contenders import FATROP, FILTER, RECIPE
+from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, RECOVERY, Trace, record
+from pcbf_gym.benchmark.worker import Step, Worker, replay, replay_batch, replay_warm
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter
@@ -66,13 +67,6 @@ class Comparison:
     timings: dict[str, dict[str, Timing]]
     build_seconds: dict[str, float]
     megabytes: dict[str, float]
-
-    def speedup(self, workload: str, baseline: str) -> float:
-        """The baseline's mean time over the filter's; NaN if either was not measured."""
-        timings = self.timings.get(workload, {})
-        if baseline not in timings:
-            return math.nan
-        return 0.0 if timings[FILTER].hangs else timings[baseline].mean / timings[FILTER].mean
 
 
 def compare(plant: Plant, workloads: Sequence[str], length: float = 1.0, seed: int = 0) -> Comparison:

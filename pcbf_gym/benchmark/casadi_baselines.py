@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.analysis.benchmark.baseline import SLACK_ROOM, Answer, Design
+from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design
 from pcbf_gym.model import Ellipsoid, Polytope
 from pcbf_gym.model.arrays import Array
 

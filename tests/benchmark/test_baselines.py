@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from pcbf_gym import SafetyFilter, plants
-from pcbf_gym.analysis.benchmark.baseline import Design, builder
-from pcbf_gym.analysis.benchmark.recording import record
-from pcbf_gym.analysis.benchmark.worker import replay
+from pcbf_gym.benchmark.baseline import Design
+from pcbf_gym.benchmark.contenders import builder
+from pcbf_gym.benchmark.recording import record
+from pcbf_gym.benchmark.worker import replay
 
 CASES = Path(__file__).parents[2] / "cases"
 

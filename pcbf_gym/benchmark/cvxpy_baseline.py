@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from pcbf_gym.analysis.benchmark.baseline import SLACK_ROOM, Answer, Design
+from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design
 from pcbf_gym.model import Ellipsoid, Polytope
 from pcbf_gym.model.arrays import Array
 

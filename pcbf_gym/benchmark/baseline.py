@@ -1,17 +1,14 @@
-"""What the benchmark times, and the problem that the baselines are given."""
+"""The problem that the baselines are given, and the form of their answers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter
-
-FILTER, RECIPE, FATROP = "filter", "recipe", "fatrop"
 
 # With the slacks fixed exactly at their optimum, stage 2 has no interior, and an interior-point solver
 # fails slowly. That would flatter the filter, so the recipe gets this much room.
@@ -39,16 +36,3 @@ class Answer(NamedTuple):
 
     action: Array
     fallback: bool
-
-
-def builder(contender: str, plant: Plant) -> Callable[[Design], Any]:
-    """What builds an object with `filter` and `reset`. Each contender imports only what it needs."""
-    if contender == FILTER:
-        return lambda design: SafetyFilter(design.plant)
-    if plant.is_linear:
-        from pcbf_gym.analysis.benchmark.cvxpy_baseline import CvxpyRecipe
-
-        return CvxpyRecipe
-    from pcbf_gym.analysis.benchmark.casadi_baselines import FatropFilter, IpoptRecipe
-
-    return IpoptRecipe if contender == RECIPE else FatropFilter

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from tqdm import tqdm
 
 from pcbf_gym import plants
-from pcbf_gym.analysis.benchmark.comparison import Comparison, compare
-from pcbf_gym.analysis.benchmark.growth import enlarged
-from pcbf_gym.analysis.benchmark.recording import BANG_BANG, BATCH, WORKLOADS
+from pcbf_gym.benchmark.comparison import Comparison, compare
+from pcbf_gym.benchmark.growth import enlarged
+from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, WORKLOADS
 
 PAPER_PLANTS = ("linear", "nonlinear")
 LARGER_PLANTS = ("cartpole", "quadrotor_2d", "car", "quadrotor_linear")

@@ -10,11 +10,10 @@ from statistics import harmonic_mean
 
 import numpy as np
 
-from pcbf_gym.analysis.benchmark.baseline import FATROP, FILTER, RECIPE
-from pcbf_gym.analysis.benchmark.comparison import Comparison, Timing
-from pcbf_gym.analysis.benchmark.recording import BANG_BANG, BATCH, BATCH_SIZE
-from pcbf_gym.analysis.benchmark.results import Results
-from pcbf_gym.analysis.benchmark.targets import shielded_share, verdicts
+from pcbf_gym.benchmark.comparison import Comparison, Timing
+from pcbf_gym.benchmark.contenders import FATROP, FILTER, RECIPE
+from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, BATCH_SIZE
+from pcbf_gym.benchmark.results import Results
 
 Row = Sequence[str]
 
@@ -36,23 +35,7 @@ _TRAINING_NOTE = (
 
 
 def markdown(results: Results) -> str:
-    judged = verdicts(results)
     sections = [
-        _section(
-            "Targets",
-            f"{sum(verdict.met for verdict in judged)} of {len(judged)} measured targets are met.",
-            "plant | measure | target | measured | verdict",
-            (
-                [
-                    verdict.plant,
-                    verdict.measure,
-                    f"{'≥' if verdict.at_least else '≤'} {verdict.target:,}{verdict.unit}",
-                    _number(verdict.measured) + verdict.unit,
-                    "met" if verdict.met else "**missed**",
-                ]
-                for verdict in judged
-            ),
-        ),
         _section(
             "Time per step",
             _STEPS_NOTE,
@@ -135,7 +118,13 @@ def _training_row(name: str, speeds: dict[str, list[float]]) -> Row:
         f"{_number(harmonic_mean(rounds))} ({_number(min(rounds))} – {_number(max(rounds))})"
         for rounds in (speeds["unshielded"], speeds["calm"], speeds["shielded"])
     )
-    return [name, *cells, f"{shielded_share(speeds):.1%}"]
+    return [name, *cells, f"{_shielded_share(speeds):.1%}"]
+
+
+def _shielded_share(speeds: dict[str, list[float]]) -> float:
+    """Of the faster of the two unshielded runs. Rounds are equally many steps, hence the harmonic mean."""
+    overall = {name: harmonic_mean(rounds) for name, rounds in speeds.items()}
+    return overall["shielded"] / max(overall["unshielded"], overall["calm"])
 
 
 def _footprint(comparison: Comparison, contender: str) -> Row:

@@ -1,4 +1,4 @@
-"""What is recorded, counted and judged. No test here depends on how fast anything is."""
+"""What is recorded and counted. No test here depends on how fast anything is."""
 
 import time
 from contextlib import closing
@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from pcbf_gym import SafetyFilter, plants
-from pcbf_gym.analysis.benchmark import worker
-from pcbf_gym.analysis.benchmark.baseline import Design
-from pcbf_gym.analysis.benchmark.comparison import Comparison, Timing
-from pcbf_gym.analysis.benchmark.growth import enlarged
-from pcbf_gym.analysis.benchmark.recording import record
-from pcbf_gym.analysis.benchmark.results import Results
-from pcbf_gym.analysis.benchmark.tables import markdown
-from pcbf_gym.analysis.benchmark.worker import Step, Worker, replay
+from pcbf_gym.benchmark import worker
+from pcbf_gym.benchmark.baseline import Design
+from pcbf_gym.benchmark.comparison import Comparison, Timing
+from pcbf_gym.benchmark.growth import enlarged
+from pcbf_gym.benchmark.recording import record
+from pcbf_gym.benchmark.results import Results
+from pcbf_gym.benchmark.tables import markdown
+from pcbf_gym.benchmark.worker import Step, Worker, replay
 
 
 class NeverReturns:
@@ -52,14 +52,10 @@ def test_failed_steps_are_timed_and_counted():
     assert "| 0 + 2 hung | 405 |" in text
 
 
-def test_each_target_is_met_or_missed():
+def test_the_footprint_and_the_share_of_unshielded_speed():
     text = report(timing(10), timing(4050))
-    assert "| ≥ 400× | 405× | met |" in text
-    assert "| ≥ 90% | 80% | **missed** |" in text
-    assert "| ≤ 50 MB | 60 MB | **missed** |" in text
-    assert "3 of 5 measured targets are met" in text
-    assert "| ≥ 400× | 395× | **missed** |" in report(timing(10), timing(3950))
-    assert "| ≥ 400× | 0× | **missed** |" in report(timing(1, hung=1), timing(4050))
+    assert "| linear | 10 | given | filter | 0.10 | 60 |" in text
+    assert "| 800 (600 – 1,200) | 80.0% |" in text
 
 
 def test_a_worker_that_hangs_is_replaced(monkeypatch):
