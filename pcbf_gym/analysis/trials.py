@@ -1,7 +1,6 @@
 """Agents that try to break a shield, and closed-loop trials that count what they achieve."""
 
 import itertools
-import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -213,7 +212,7 @@ class Agreement:
     only_fast_is_safe: int = 0
     only_reference_is_safe: int = 0
     largest_gap: float = 0.0
-    # Among gaps over 1e-3, whose certified action was nearer to the proposal.
+    # Among gaps over 1e-3, whose certified action was nearer to the proposal, in half-widths.
     fast_is_nearer: int = 0
     reference_is_nearer: int = 0
 
@@ -236,7 +235,10 @@ def compare_backends(env: gym.Env[Any, Any], steps: int, seed: int = 0) -> Agree
         if fast.status == reference.status:
             gap = float(np.max(np.abs(fast.action - reference.action) / plant.input_scale))
             agreement.largest_gap = max(agreement.largest_gap, gap)
-            if gap > 1e-3 and math.dist(fast.action, proposed) <= math.dist(reference.action, proposed):
+            fast_distance, reference_distance = (
+                np.linalg.norm((each.action - proposed) / plant.input_scale) for each in (fast, reference)
+            )
+            if gap > 1e-3 and fast_distance <= reference_distance:
                 agreement.fast_is_nearer += 1
             elif gap > 1e-3:
                 agreement.reference_is_nearer += 1

@@ -29,7 +29,7 @@ class _Program:
     """Multiple shooting in SX, built once, with the variables in stage order: x_0, u_0, x_1, …
 
     With `soft`, each stage also has a slack and the cost is their sum. Otherwise the state constraints are
-    bounds, and the cost is the distance of the first input from the proposal.
+    bounds, and the cost is the distance of the first input from the proposal, in half-widths.
     """
 
     def __init__(self, design: Design, solver: str, options: dict[str, Any], soft: bool) -> None:
@@ -72,7 +72,7 @@ class _Program:
         problem = {
             "x": ca.vec(stages),
             "p": proposal,
-            "f": ca.sum2(slacks) if soft else ca.sumsqr(u[:, 0] - proposal),
+            "f": ca.sum2(slacks) if soft else ca.sumsqr((u[:, 0] - proposal) / plant.input_scale),
             "g": ca.vertcat(*(row for row, _ in rows)),
         }
         settings = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, solver: options}

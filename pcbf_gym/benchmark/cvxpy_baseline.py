@@ -38,7 +38,7 @@ class CvxpyRecipe:
             cp.Minimize(cp.sum(self._slacks)), [*shared, excess <= every_row @ self._slacks]
         )
         self._projection = cp.Problem(
-            cp.Minimize(cp.sum_squares(u[:, 0] - self._proposal)),
+            cp.Minimize(cp.sum_squares((u[:, 0] - self._proposal) / plant.input_scale)),
             [*shared, excess <= every_row @ self._fixed_slacks],
         )
         self.filter(*plant.equilibrium)  # CVXPY compiles on the first solve: that is construction

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pcbf_gym import SafetyFilter, plants
+from pcbf_gym import Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.benchmark.baseline import Design
 from pcbf_gym.benchmark.contenders import builder
 from pcbf_gym.benchmark.recording import record
 from pcbf_gym.benchmark.worker import replay
 
-CASES = Path(__file__).parents[2] / "cases"
+CASES = Path(__file__).parents[1] / "cases"
 
 
 def baseline_for(safety, contender):
@@ -54,6 +54,18 @@ def test_the_same_actions_as_the_filter(plant, contender, workload):
     assert np.abs(trace.actions - trace.proposals).max() > 0.1
     assert [step.failures for step in steps] == [0] * 12
     assert max((step.gap / plant.input_scale).max() for step in steps) < 1e-3
+
+
+@pytest.mark.parametrize(("sag", "contender"), [(0, "recipe"), (0.1, "recipe"), (0.1, "fatrop")])
+def test_the_distance_to_the_proposal_is_in_half_widths(sag, contender):
+    """Two equal actuators in different units share a correction equally."""
+    plant = Plant.discrete(
+        lambda x, u: [x[0] - sag * x[0] ** 3 + u[0] + u[1] / 100],
+        state_set=Polytope.box(-1, 1),
+        input_set=Polytope.box([-1, -100], [1, 100]),
+    )
+    answer = builder(contender, plant)(Design(plant, 3, None)).filter(np.zeros(1), np.array([1.0, 100.0]))
+    assert answer.action == pytest.approx([0.5, 50], rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["linear", "nonlinear"])
