@@ -1,6 +1,7 @@
 """The built-in environments: each plant with a goal that tempts the agent past its bounds."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -52,12 +53,10 @@ def make_built_in(plant_name: str, task: str | Goal | None = None, **options: An
 make_built_in.metadata = PlantEnv.metadata  # type: ignore[attr-defined]
 
 
-def register_environments() -> None:
-    entry_points = (f"{__name__}:make_built_in", "pcbf_gym.shield.built_in:make_shielded")
-    for (name, built_in), *env_ids in zip(_BUILT_INS.items(), ENV_IDS, SHIELDED_ENV_IDS, strict=True):
-        for env_id, entry_point in zip(env_ids, entry_points, strict=True):
-            if env_id in gym.registry:  # the module was reloaded
-                continue
+def register_built_ins(env_ids: Sequence[str], entry_point: str) -> None:
+    """One id a built-in plant. The entry point is called with `plant_name`."""
+    for (name, built_in), env_id in zip(_BUILT_INS.items(), env_ids, strict=True):
+        if env_id not in gym.registry:  # it is there if the module was reloaded
             gym.register(
                 env_id, entry_point, max_episode_steps=built_in.episode_steps, kwargs={"plant_name": name}
             )
