@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.analysis.arguments import require_type, whole_number
 from pcbf_gym.analysis.tracing import Outline, trace
-from pcbf_gym.environments.tasks import state_window
+from pcbf_gym.environments.window import state_window
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array, as_numbers, as_vector, require_finite
 from pcbf_gym.safety import SafetyFilter
@@ -91,7 +91,7 @@ def outline(
 def safe_share(safety: SafetyFilter, samples: int = 1000, seed: int = 0) -> float:
     """The share of uniform draws from the state set that are safe. One seed gives the same draws.
 
-    An open side of the state set is closed at `plant.state_scale` from the equilibrium.
+    An open or very far side of the state set is closed at `plant.state_scale` from the equilibrium.
     """
     require_type(safety, SafetyFilter, "safety")
     if whole_number(samples, "samples", 1) > _MAX_SAMPLES:

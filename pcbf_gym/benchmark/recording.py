@@ -46,7 +46,7 @@ def record(safety: SafetyFilter, workload: str, steps: int, seconds: float, seed
     """
     plant, rng = safety.plant, np.random.default_rng(seed)
     regions = Regions(plant)
-    regions.safety = safety
+    regions.judge.safety = safety
     episode_steps, began = _EPISODE_STEPS, time.perf_counter()
     if workload == BATCH:
         episode_steps, steps, seconds = _BATCH_STEPS, BATCH_SIZE * _BATCH_STEPS, np.inf

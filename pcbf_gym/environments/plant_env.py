@@ -3,13 +3,15 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.environments.actuators import Actuators
 from pcbf_gym.environments.disturbances import as_disturbance_set, make_disturbance
+from pcbf_gym.environments.rendering import draw_frame, prepare_drawing
 from pcbf_gym.environments.starts import START_KINDS, Regions
 from pcbf_gym.environments.tasks import Goal, Reward, make_task
 from pcbf_gym.model import Plant, Polytope
@@ -22,6 +24,14 @@ _RESET_OPTIONS = ("goal", "start", "state")
 _OVERFLOW = 1e18
 # What a diverged episode is charged for when the environment does not know its time limit.
 _ASSUMED_EPISODE_STEPS = 1000
+
+
+class Progress(NamedTuple):
+    """What a vector shield asks an environment where `info` cannot tell it."""
+
+    episodes: int
+    state: np.ndarray
+    final_state: np.ndarray  # of the previous episode
 
 
 class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
@@ -83,6 +93,8 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         self.plant = plant
         self.task = make_task(plant, task, reward)
         self.render_mode = render_mode
+        if render_mode is not None:
+            prepare_drawing()
         self.action_space = gym.spaces.Box(*plant.input_bounds_float32, dtype=np.float32)
         observed = plant.state_dim + len(self.task.observed)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (observed,), dtype=np.float32)
@@ -93,11 +105,11 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         self.episode_steps = episode_steps
         self._disturbance = make_disturbance(injected, disturbance)
         self._regions = Regions(plant)
-        self._input_low, self._input_high = plant.input_set.bounding_box
-        self._inputs_form_a_box = plant.input_set.is_box
+        self._actuators = Actuators(plant)
         self._trail: deque[np.ndarray] = deque(maxlen=TRAIL_LENGTH)
         self._steps = 0
         self._worst_reward = 0.0
+        self._episodes, self._final_state = 0, np.zeros(plant.state_dim)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -111,6 +123,9 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         start = self._checked_start(options.get("state", options.get("start", self._start)))
 
         super().reset(seed=seed)
+        self._episodes += 1
+        if self._steps:
+            self._final_state = self.state
         # The goal comes first, so that it does not depend on how many starts were rejected.
         goal = self.task.draw(self.np_random, options.get("goal"))
         self.state = self._regions.draw(start, self.np_random) if isinstance(start, str) else start
@@ -125,7 +140,7 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._trail:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        applied = self._saturated(action)
+        applied = self._actuators.deliver(action)
         state = self.plant.step(self.state, applied)
         if self._disturbance is not None:
             state += self._disturbance.draw(self.np_random)
@@ -157,8 +172,6 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
             return None
         if not self._trail:
             raise gym.error.ResetNeeded("Call reset() before render().")
-        from pcbf_gym.environments.rendering import draw_frame
-
         goal = dict(zip(self.task.goal_states, self.task.observed.tolist(), strict=True))
         return draw_frame(
             self.plant, np.array(self._trail), list(self.recent_interventions), goal, self._steps
@@ -170,27 +183,14 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
 
     def judge_starts_by(self, safety: SafetyFilter) -> None:
         """Draw starts that are safe or recoverable for this filter, rather than for the default one."""
-        self._regions.safety = safety
+        self._regions.judge.safety = safety
+
+    def _pcbf_progress(self) -> Progress:
+        """Found by name through any wrappers, hence the prefix."""
+        return Progress(self._episodes, self.true_state(), self._final_state)
 
     def _observe(self, state: np.ndarray) -> np.ndarray:
         return np.concatenate((state, self.task.observed), dtype=np.float32)
-
-    def _saturated(self, action: ArrayLike) -> np.ndarray:
-        """The input that the actuators deliver: the input set is a hard limit."""
-        wanted = np.array(action, dtype=float, ndmin=1)
-        if wanted.shape != self._input_low.shape:
-            raise ValueError(f"The action must have shape {self._input_low.shape}, got {wanted.shape}.")
-        applied = np.minimum(np.maximum(wanted, self._input_low), self._input_high)
-        if math.isnan(sum(applied.tolist())):
-            raise ValueError(
-                f"The action {wanted} contains NaN. PCBFShield would replace it with a safe one."
-            )
-        input_set = self.plant.input_set
-        if self._inputs_form_a_box or input_set.contains(applied):
-            return applied
-        rest = self.plant.equilibrium[1]
-        used, room = input_set.H @ (applied - rest), input_set.h - input_set.H @ rest
-        return rest + (applied - rest) * np.min(room[used > 0] / used[used > 0], initial=1.0)
 
     def _checked_start(self, start: str | ArrayLike) -> str | np.ndarray:
         if isinstance(start, str):

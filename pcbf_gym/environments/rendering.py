@@ -1,13 +1,13 @@
 """One frame of an episode: a phase plane, and a gauge for each state."""
 
 import functools
+import importlib.util
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from pcbf_gym.environments.tasks import state_window
+from pcbf_gym.environments.window import Window, state_window
 from pcbf_gym.model import Plant
 
 _WIDTH, _HEIGHT = 640, 448  # multiples of 16, which video codecs want
@@ -46,8 +46,20 @@ class _Canvas:
 
 @functools.cache
 def _font() -> ImageFont.FreeTypeFont:
-    # Pillow's own font has no Greek letters, which state names often are.
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 11 * _OVERSAMPLE)
+    # Pillow's own font has no Greek letters, which state names often are. Matplotlib's is found without
+    # importing it, which would stall the episode.
+    spec = importlib.util.find_spec("matplotlib")
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError("Rendering needs matplotlib's fonts: pip install matplotlib")
+    path = Path(spec.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(path, 11 * _OVERSAMPLE)
+
+
+@functools.cache
+def prepare_drawing() -> None:
+    """Pillow imports parts of itself on first use, which should not be in mid-episode."""
+    _font()
+    np.array(Image.new("RGB", (1, 1)))
 
 
 def draw_frame(
@@ -95,7 +107,7 @@ def _draw_plane(canvas: _Canvas, plant: Plant, view: _View, axes: tuple[int, int
     pixels = _SIDE * _OVERSAMPLE
     xs = np.linspace(view.low[across], view.high[across], pixels)
     ys = np.linspace(view.high[up], view.low[up], pixels)[:, None]
-    rest = np.array(plant.equilibrium[0])
+    rest = Window.of(plant).center
     rest[[across, up]] = 0.0
     inside = np.ones((pixels, pixels), dtype=bool)
     for normal, limit in zip(plant.state_set.H, plant.state_set.h, strict=True):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.environments.portable import Portable
+from pcbf_gym.environments.window import Window
 from pcbf_gym.model import Plant
 
 Reward = Callable[[np.ndarray, np.ndarray], SupportsFloat]
@@ -38,11 +39,12 @@ class TargetTask:
 
     def __init__(self, plant: Plant, goal: Goal | None) -> None:
         """With no `goal`, the target is the plant's equilibrium, in every state."""
-        self._target = np.array(plant.equilibrium[0], dtype=float)
+        window = Window.of(plant)
+        self._target = window.center
         if goal is None:
             self.goal_states: list[int] = []
             self._low = self._high = np.empty(0)
-            self._weights = (_REGULATION_WIDTH * plant.state_scale) ** -2.0
+            self._weights = (_REGULATION_WIDTH * window.scale) ** -2.0
         else:
             self.goal_states = _state_indices(goal.states, plant.state_dim)
             self._low = self._per_goal_state(goal.low, "low")
@@ -124,19 +126,11 @@ def make_task(plant: Plant, task: str | Goal | None, reward: Reward | None) -> T
 
 def _default_goal(plant: Plant) -> Goal:
     """A goal for the first bounded state, which sometimes lies beyond its bounds."""
-    low, high = plant.state_set.bounding_box
-    index = int(np.argmax(np.isfinite(low) | np.isfinite(high)))
-    low, high = state_window(plant)
+    window = Window.of(plant)
+    index, low, high = int(np.argmax(window.is_bounded)), window.low, window.high
     middle, half = (low[index] + high[index]) / 2, (high[index] - low[index]) / 2
     reach = _DEFAULT_GOAL_REACH * half
     return Goal([index], middle - reach, middle + reach, _DEFAULT_GOAL_WIDTH * half)
-
-
-def state_window(plant: Plant) -> tuple[np.ndarray, np.ndarray]:
-    """The bounding box of the state set, with open sides closed one scale from the equilibrium."""
-    low, high = plant.state_set.bounding_box
-    center, scale = plant.equilibrium[0], plant.state_scale
-    return np.where(np.isfinite(low), low, center - scale), np.where(np.isfinite(high), high, center + scale)
 
 
 def _state_indices(states: Sequence[int], state_dim: int) -> list[int]:

@@ -65,3 +65,25 @@ print([name for name in ("torch", "matplotlib", "cvxpy") if name in sys.modules]
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (result.stdout, result.stderr) == ("[]\n", "")
+
+
+def test_nothing_is_imported_in_mid_episode():
+    script = """
+import sys, gymnasium as gym, numpy as np, pcbf_gym
+
+plain = gym.make("PCBFNonlinear-v0", start=[0.1, 0.0], render_mode="rgb_array")
+shielded = gym.make("PCBFLinearShielded-v0", start="unsafe", render_mode="rgb_array", disturbance_set=0.01)
+vector = pcbf_gym.VectorPCBFShield(gym.make_vec("PCBFLinear-v0", 2, max_episode_steps=5))
+envs = [plain, shielded, vector]
+for env in envs:
+    env.reset(seed=0)
+before = set(sys.modules)
+plain.unwrapped.state = np.array([50.0, 0.0])
+assert plain.step(plain.action_space.high)[2]
+for env in envs[1:] * 12:
+    env.step(env.action_space.high)
+assert plain.render().shape == shielded.render().shape
+print(sorted(set(sys.modules) - before))
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "[]\n", result.stderr

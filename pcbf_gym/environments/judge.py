@@ -1,0 +1,68 @@
+"""The filter that tells an environment which states are safe or recoverable."""
+
+import functools
+import threading
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pcbf_gym.environments.fingerprint import fingerprint
+from pcbf_gym.model import Plant
+from pcbf_gym.safety import SafetyFilter
+
+# Environments of equal plants share a filter, whose solver is not safe to use from two threads.
+_SHARED_FILTER_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class _PlantKey:
+    fingerprint: Hashable
+    plant: Plant = field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)
+def _default_filter(key: _PlantKey) -> SafetyFilter | str:
+    """The filter, or why the plant has none."""
+    try:
+        return SafetyFilter(key.plant)
+    except ValueError as refusal:
+        return str(refusal)
+
+
+class Judge:
+    """Asks `safety`, which a shield sets to its own filter, or else the plant's default filter."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self._default: SafetyFilter | str | None = None
+        self.safety: SafetyFilter | None = None
+
+    def prepare(self) -> bool:
+        """Build the default filter if it is needed. Returns whether there is a filter to ask."""
+        if self.safety is None and self._default is None:
+            self._default = _default_filter(_PlantKey(fingerprint(self._plant), self._plant))
+        return not isinstance(self.safety or self._default, str)
+
+    @property
+    def horizon(self) -> int:
+        return self._filter().horizon
+
+    def is_safe(self, state: np.ndarray) -> bool:
+        with _SHARED_FILTER_LOCK:
+            return bool(self._filter().is_safe(state))
+
+    def is_recoverable(self, state: np.ndarray) -> bool:
+        with _SHARED_FILTER_LOCK:
+            return bool(self._filter().value(state) < np.inf)
+
+    def _filter(self) -> SafetyFilter:
+        self.prepare()
+        found = self.safety or self._default
+        if not isinstance(found, SafetyFilter):
+            raise ValueError(found)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_default": None}  # a copy finds the shared filter again

@@ -1,0 +1,58 @@
+"""Plants that are equal share a default filter, and no others do."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from pcbf_gym import Plant, PlantEnv, Polytope, SafetyFilter
+from pcbf_gym.environments import judge
+from pcbf_gym.environments.fingerprint import fingerprint
+
+
+def cart(gain=0.2, **changes):
+    sets = {"state_set": Polytope.box([-1, -1], [1, 1]), "input_set": Polytope.box(-1, 1)}
+    return Plant.linear([[1, 0.2], [0, 1]], [0.02, gain], **(sets | {"horizon": 3} | changes))
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The plants that filters are built for."""
+    plants, construct = [], SafetyFilter.__init__
+    judge._default_filter.cache_clear()
+    monkeypatch.setattr(
+        SafetyFilter, "__init__", lambda self, plant: plants.append(plant) or construct(self, plant)
+    )
+    return plants
+
+
+def test_equal_plants_share_one_filter(built):
+    envs = [PlantEnv(cart()), PlantEnv(cart(name="other")), PlantEnv(pickle.loads(pickle.dumps(cart())))]
+    starts = [env.reset(seed=0)[0] for env in envs]
+    pickle.loads(pickle.dumps(envs[0])).reset()
+    assert len(built) == 1 and np.array_equal(starts[0], starts[2])
+
+
+def test_an_environment_keeps_its_filter_however_many_others_there_are(built):
+    env = PlantEnv(cart())
+    env.reset(seed=0)
+    judge._default_filter.cache_clear()
+    env.reset()
+    assert len(built) == 1
+
+
+def test_whatever_changes_the_filter_changes_the_fingerprint():
+    diamond = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
+    variants = [
+        cart(),
+        cart(gain=np.nextafter(0.2, 1)),
+        cart(horizon=4),
+        cart(terminal="point"),
+        cart(terminal=[0.5, 0.0]),
+        cart(state_set=Polytope.box([-1, -1], [1, 2])),
+        cart(input_set=Polytope.box(-1, 2)),
+        cart(disturbance_set=Polytope.box([-0.01, -0.01], [0.01, 0.01])),
+        cart(disturbance_set=Polytope(diamond, [0.01] * 4)),
+    ]
+    assert len({fingerprint(plant) for plant in variants}) == len(variants)
+    assert not any("equilibrium" in vars(plant) for plant in variants)
