@@ -16,6 +16,7 @@ from pcbf_gym.analysis.trials import AGENTS
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield import PCBFShield
+from pcbf_gym.shield.state_keys import true_violation
 
 _MAX_STEPS = 1_000_000
 _WORTH_A_LONGER_HORIZON = 1.05
@@ -49,10 +50,9 @@ class Checkup:
         """What voids the guarantee on this environment, and what to do about it."""
         drive, found = self.drive, []
         if uncovered := int((~self.safety.covers(drive.errors)).sum()):
-            remedy = "a disturbance_set" if self.safety.plant.is_linear else "a margin"
             found.append(
                 f"The model's error is more than the guarantee covers on {uncovered:,} steps. "
-                f"Correct the model or state_fn, or allow for the error with {remedy}."
+                "Correct the model or state_fn, or allow for the error with a disturbance_set."
             )
         if drive.violations_from_safe:
             found.append(f"{drive.violations_from_safe:,} steps led from a safe state out of the state set.")
@@ -166,8 +166,9 @@ def _drive(shield: PCBFShield, steps: int, seed: int) -> Drive:
         began = time.perf_counter()
         timed.filter(state, proposal)
         seconds.append(time.perf_counter() - began)
-        errors.append(info["state"] - plant.step(state, info["shield_action"]))
-        infos.append((info["shield_status"], info["shield_fallback"], info["violation"] > 0))
+        errors.append(info["state"] - plant.step(state, info["shield_action"].ravel()))
+        violated = true_violation(plant, info["state"]) > 0
+        infos.append((info["shield_status"], info["shield_fallback"], violated))
         if is_first:
             first_statuses.append(info["shield_status"])
     return Drive(

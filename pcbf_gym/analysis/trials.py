@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.safety import SafetyFilter, Status
+from pcbf_gym.shield.actions import as_action
 
 __all__ = [
     "AGENTS",
@@ -141,7 +142,8 @@ def run_trial(env: gym.Env[Any, Any], agent: str, steps: int, seed: int = 0) -> 
         act, ended = AGENTS[agent](plant, rng), False
         trial.episodes += 1
         while not ended and trial.steps < steps:
-            _, _, terminated, truncated, info = env.step(act(info["state"]))
+            action = act(info["state"]).reshape(env.action_space.shape or ())
+            _, _, terminated, truncated, info = env.step(action)
             ended = terminated or truncated
             trial.steps += 1
             # From the state itself, so that a mistake in info["violation"] could hide nothing.
@@ -245,7 +247,7 @@ def compare_backends(env: gym.Env[Any, Any], steps: int, seed: int = 0) -> Agree
         else:
             agreement.only_fast_is_safe += fast.status == Status.SAFE
             agreement.only_reference_is_safe += reference.status == Status.SAFE
-        _, _, terminated, truncated, info = env.step(fast.action.astype(env.action_space.dtype))
+        _, _, terminated, truncated, info = env.step(as_action(fast.action, env.action_space))
         ended = terminated or truncated
     return agreement
 

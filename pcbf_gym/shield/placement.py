@@ -1,12 +1,9 @@
-"""Checks that the action which a shield certifies is the one that the plant receives."""
+"""Checks that the action which a shield certifies reaches the plant, and that the true state comes back."""
 
+import re
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
-import numpy as np
-
-from pcbf_gym.model import Plant
 
 _DISRUPTIONS = {
     "RepeatAction": "repeats actions",
@@ -19,6 +16,7 @@ _DISRUPTIVE_WRAPPERS: dict[type, str] = {gym.ActionWrapper: "changes actions"} |
     for name, effect in _DISRUPTIONS.items()
     if hasattr(gym.wrappers, name)
 }
+_LIBRARY_WRAPPERS = {*gym.wrappers.__all__, "Monitor"}
 
 
 def wrong_order(wrapper: str, effect: str, shield: str = "PCBFShield") -> ValueError:
@@ -39,24 +37,16 @@ def check_inner_wrappers(find: Callable[[type], str | None], shield_class: type)
             raise wrong_order(name, effect)
 
 
-def check_action_space(space: gym.Space[Any]) -> gym.spaces.Box:
-    if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
-        raise ValueError(
-            f"The shield needs a continuous action space, a float32 or float64 Box, got {space}. "
-            "For discrete actions, shield the continuous environment and discretise outside the shield."
-        )
-    return space
+def layer_names(description: str) -> list[str]:
+    """The class names in `str(env)`, outermost first. That much can be asked of any worker process."""
+    return re.findall(r"<(\w+)", description)
 
 
-def check_inputs_fit(space: gym.spaces.Box, plant: Plant) -> None:
-    if space.shape != (plant.input_dim,):
-        raise ValueError(
-            f"The action space has shape {space.shape}, but the plant has {plant.input_dim} inputs."
-        )
-    low, high = plant.input_bounds_float32
-    if np.any(low < space.low) or np.any(high > space.high):
-        raise ValueError(
-            f"The plant's inputs range from {low} to {high}, beyond the action space {space}, so the shield "
-            "could choose actions that the environment cannot apply. Narrow the plant's input_set, and put "
-            "any wrapper that rescales actions outside the shield."
-        )
+def passes_state_keys_on(description: str) -> bool:
+    """Whether only library wrappers, which leave those keys alone, surround what reports the state."""
+    others = (name for name in layer_names(description) if name not in _LIBRARY_WRAPPERS)
+    return next(others, None) in ("PlantEnv", "WithPlant")
+
+
+def is_from_a_library(wrapper: object) -> bool:
+    return type(wrapper).__module__.partition(".")[0] in ("gymnasium", "stable_baselines3")

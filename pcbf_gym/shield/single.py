@@ -7,12 +7,14 @@ from typing import Any
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
+from pcbf_gym.environments.fingerprint import same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH, PlantEnv
 from pcbf_gym.model import Plant
+from pcbf_gym.shield.actions import check_action_space
 from pcbf_gym.shield.bookkeeping import Bookkeeper, HasBookkeeper
-from pcbf_gym.shield.placement import check_action_space, check_inner_wrappers
+from pcbf_gym.shield.placement import check_inner_wrappers, passes_state_keys_on
 from pcbf_gym.shield.spec_options import from_plain, to_plain
-from pcbf_gym.shield.with_plant import PlantWrapper, StateFn, state_attribute, wrappers_of
+from pcbf_gym.shield.with_plant import PlantWrapper, StateFn, plant_and_state_fn, state_attribute, wrappers_of
 
 # Gymnasium's vector environments take each entry's dtype from its Python type.
 _INFO_TYPES = {
@@ -76,7 +78,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         )
 
         self.filter_options = {name: value for name, value in options.items() if value is not None}
-        self._action_shape = (self.plant.input_dim,)
+        self._trusts_info = self._is_described_inside()
         self._has_begun = False
         self._interventions: deque[bool] = deque(maxlen=TRAIL_LENGTH)
         if isinstance(self._base, PlantEnv):
@@ -98,14 +100,15 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         if not self._has_begun:
             raise gym.error.ResetNeeded("Call reset() on the shield before step().")
         books = self._books
-        proposed = books.cast(action, self._action_shape)
+        proposed = books.actions.proposal(action)
         # Read afresh, not remembered from the last step: the state may have been pushed since.
         state = self.true_state()
         result = books.safety.filter(state, proposed)
-        observation, reward, terminated, truncated, info = self.env.step(result.action.astype(books.dtype))
+        applied = books.actions.for_environment(result.action)
+        observation, reward, terminated, truncated, info = self.env.step(applied)
 
         reached = self.true_state()
-        info = self._describe(reached, info)
+        info = dict(info) if self._trusts_info else self._describe(reached, info)
         penalty, entries = books.account(0, state, proposed, result, reached, info["violation"])
         info["shield_action"] = entries["shield_action"]
         for key, python_type in _INFO_TYPES.items():
@@ -113,6 +116,13 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         info["task_reward"] = float(reward)
         self._interventions.append(info["shield_intervened"])
         return observation, float(reward) - float(penalty), bool(terminated), bool(truncated), info
+
+    def _is_described_inside(self) -> bool:
+        """Whether a step's `info` is sure to have this state and its violation already, which saves time."""
+        if not passes_state_keys_on(str(self.env)):
+            return False
+        plant, state_fn = plant_and_state_fn(self.env)
+        return state_fn is self.state_fn and same_state_set(plant, self.plant)
 
 
 def check_local_wrappers(envs: Iterable[gym.Env[Any, Any]]) -> None:

@@ -9,8 +9,9 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from pcbf_gym.model import Plant
 from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
-from pcbf_gym.shield.placement import wrong_order
+from pcbf_gym.shield.placement import layer_names, wrong_order
 from pcbf_gym.shield.single import check_local_wrappers
+from pcbf_gym.shield.state_keys import set_state_keys
 from pcbf_gym.shield.with_plant import StateFn
 
 
@@ -37,11 +38,12 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
         **filter_options: Any,
     ) -> None:
         super().__init__(env)
-        self._base = _checked_base(env)
+        self._base, wrappers = _checked_layers(env)
         self._mode = self._base.autoreset_mode
         self._shield = BatchShield(
             self._base.call,
             self._base.envs if isinstance(self._base, SyncVectorEnv) else None,
+            wrappers,
             env.single_action_space,
             plant,
             state_fn,
@@ -50,25 +52,41 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
         )
         self._books = self._shield.books
         self._about_to_reset = np.zeros(self.num_envs, dtype=bool)
+        # Gymnasium 1.4's workers without shared memory keep a pending autoreset across reset().
+        self._resets_may_linger = (
+            isinstance(self._base, AsyncVectorEnv)
+            and not self._base.shared_memory
+            and self._mode == AutoresetMode.NEXT_STEP
+        )
+        self._in_doubt = False
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         # Read first: Gymnasium takes the mask out of the options.
-        mask = (options or {}).get("reset_mask")
+        mask = (options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool))
         observations, infos = self.env.reset(seed=seed, options=options)
-        self._shield.begin_episodes(None if mask is None else np.flatnonzero(mask))
-        self._about_to_reset[slice(None) if mask is None else mask] = False
+        self._shield.begin_episodes(np.flatnonzero(mask))
+        self._about_to_reset[mask] = False
+        self._in_doubt = self._resets_may_linger
+        if not self._shield.trusts_info:
+            set_state_keys(infos, *self._shield.true_states(), mask)
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         stepping = ~self._about_to_reset
         applied = self._shield.decide(actions, None if stepping.all() else np.flatnonzero(stepping))
+        episodes = self._shield.episodes_begun() if self._in_doubt else None
         observations, rewards, terminated, truncated, infos = self.env.step(applied)
+        if episodes is not None:
+            stepping, self._in_doubt = self._shield.episodes_begun() == episodes, False
+            self._shield.keep_decision_for(stepping)
         ended = terminated | truncated
+        # An episode that ends and restarts in one step reports that step under "final_info".
+        restarted = ended if self._mode == AutoresetMode.SAME_STEP and ended.any() else None
+        if not self._shield.trusts_info:
+            self._set_state_keys(infos, restarted)
         if stepping.any():
-            # An episode that ends and restarts in one step reports that step under "final_info".
-            restarted = ended if self._mode == AutoresetMode.SAME_STEP and ended.any() else None
             rewards = self._account(rewards, infos, stepping, restarted)
-        if ended.any():
+        if ended.any() and self._mode != AutoresetMode.DISABLED:
             self._shield.begin_episodes(np.flatnonzero(ended))
         if self._mode == AutoresetMode.NEXT_STEP:
             self._about_to_reset = ended
@@ -77,6 +95,11 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
     def render(self) -> Any:
         self._base.set_attr("recent_interventions", self._shield.recent_interventions())
         return self.env.render()
+
+    def _set_state_keys(self, infos: dict[str, Any], restarted: np.ndarray | None) -> None:
+        set_state_keys(infos, *self._shield.true_states(), np.ones(self.num_envs, dtype=bool))
+        if restarted is not None:
+            set_state_keys(infos["final_info"], *self._shield.true_states(restarted), restarted)
 
     def _account(
         self, rewards: np.ndarray, infos: dict[str, Any], stepping: np.ndarray, restarted: np.ndarray | None
@@ -95,7 +118,7 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
         else:
             for target, mask in ((infos["final_info"], restarted), (infos, ~restarted)):
                 _add_entries(target, {key: values[mask] for key, values in entries.items()}, mask)
-        penalised = rewards.copy()
+        penalised = rewards.astype(np.promote_types(rewards.dtype, np.float32))  # a wrapper may give ints
         penalised[stepping] -= penalties
         return penalised
 
@@ -116,8 +139,9 @@ def _add_entries(infos: dict[str, Any], entries: dict[str, np.ndarray], mask: np
         infos[f"_{key}"] = mask.copy()
 
 
-def _checked_base(env: VectorEnv) -> SyncVectorEnv | AsyncVectorEnv:
-    """The unwrapped vector environment, once nothing between it and the shield is found to change actions."""
+def _checked_layers(env: VectorEnv) -> tuple[SyncVectorEnv | AsyncVectorEnv, list[VectorWrapper]]:
+    """The unwrapped vector environment and its wrappers, once none is found to change actions."""
+    wrappers = []
     while isinstance(env, VectorWrapper):
         if isinstance(env, VectorPCBFShield):
             raise ValueError("The environment is already shielded. Drop one shield.")
@@ -125,16 +149,23 @@ def _checked_base(env: VectorEnv) -> SyncVectorEnv | AsyncVectorEnv:
             raise wrong_order(type(env).__name__, "changes actions", "VectorPCBFShield")
         if isinstance(env, gym.wrappers.vector.DictInfoToList):
             raise wrong_order(type(env).__name__, "hides the states in info", "VectorPCBFShield")
+        wrappers.append(env)
         env = env.env
     if isinstance(env, SyncVectorEnv):
         check_local_wrappers(env.envs)
     elif isinstance(env, AsyncVectorEnv):
-        # The workers' wrappers are out of reach, so look at a copy, as Gymnasium does for the spaces.
-        with env.env_fns[0]() as probe:
-            check_local_wrappers([probe])
+        _check_workers(env)
     else:
         raise ValueError(
             f"The shield needs a SyncVectorEnv or an AsyncVectorEnv, got {type(env).__name__}. "
             'Pass vectorization_mode="sync" or "async" to make_vec.'
         )
-    return env
+    return env, wrappers
+
+
+def _check_workers(env: AsyncVectorEnv) -> None:
+    """The workers' wrappers are out of reach, so look at a copy of each kind of environment."""
+    kinds = [tuple(layer_names(description)) for description in env.call("__str__")]
+    for make in dict(zip(kinds, env.env_fns, strict=True)).values():
+        with make() as probe:
+            check_local_wrappers([probe])

@@ -7,9 +7,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.environments.plant_env import state_info
+from pcbf_gym.environments.plant_env import Progress
 from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
+from pcbf_gym.shield.state_keys import true_violation, with_state_keys
 
 StateFn = Callable[[Any], ArrayLike]
 
@@ -37,22 +38,17 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
         self._base = env.unwrapped
 
     def true_state(self) -> np.ndarray:
-        """A float64 copy of the environment's state."""
-        state = np.array(self.state_fn(self._base), dtype=float, ndmin=1)
-        if state.shape != (self.plant.state_dim,):
+        """A flat float64 copy of the environment's state, its entries in NumPy's order."""
+        state = np.array(self.state_fn(self._base), dtype=float)
+        if state.size != self.plant.state_dim:
             raise ValueError(
                 f"The environment's state has shape {state.shape}, but the plant has "
                 f"{self.plant.state_dim} states. Pass a state_fn that returns the plant's state."
             )
-        return state
+        return state if state.ndim == 1 else state.ravel()
 
     def _describe(self, state: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
-        """A copy of `info` with the state, and its violation and cost unless the environment gave them."""
-        violation = info.get("violation")
-        if violation is None:
-            violation = self.plant.state_set.violation(state) if np.isfinite(state).all() else np.inf
-        own = state_info(state, violation)
-        return {**own, **info, "state": own["state"], "violation": own["violation"]}
+        return with_state_keys(info, state, true_violation(self.plant, state))
 
 
 class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
@@ -70,16 +66,23 @@ class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env[Any, Any], plant: Plant, state_fn: StateFn | None = None) -> None:
         PlantWrapper.__init__(self, env, plant, state_fn)
         gym.utils.RecordConstructorArgs.__init__(self, plant=plant, state_fn=state_fn and self.state_fn)
+        self._episodes = 0
+        self._reached = self._final_state = np.zeros(self.plant.state_dim)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
+        self._episodes, self._final_state = self._episodes + 1, self._reached
         return observation, self._describe(self.true_state(), info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, reward, terminated, truncated, self._describe(self.true_state(), info)
+        self._reached = self.true_state()
+        return observation, reward, terminated, truncated, self._describe(self._reached, info)
+
+    def _pcbf_progress(self) -> Progress:
+        return Progress(self._episodes, self.true_state(), self._final_state)
 
 
 def plant_and_state_fn(env: gym.Env[Any, Any]) -> tuple[Plant, StateFn]:

@@ -10,10 +10,12 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from pcbf_gym.environments import PlantEnv
-from pcbf_gym.model import Plant
+from pcbf_gym.environments.fingerprint import extent
+from pcbf_gym.environments.window import state_window
+from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.safety import SafetyFilter
 from pcbf_gym.shield import PCBFShield, WithPlant, plant_and_state_fn
-from pcbf_gym.shield.placement import check_action_space
+from pcbf_gym.shield.actions import as_action, check_action_space
 from pcbf_gym.shield.spec_options import to_plain
 from pcbf_gym.shield.with_plant import wrappers_of
 
@@ -93,7 +95,7 @@ class Subject:
         """The sets and the time limit, and what the environment answers to a few fixed actions."""
         sets = (self.plant.state_set, self.plant.input_set, self.plant.disturbance_set)
         numbers: list[Any] = [self.episode_limit, self.plant.horizon or 0]
-        numbers += [np.append(each.H, each.h) for each in sets if each is not None]
+        numbers += [_set_numbers(each) for each in sets if each is not None]
         # An environment that ignores its seed cannot be recognised by its steps.
         if np.array_equal(steps := self._first_steps(), self._first_steps()):
             numbers.append(steps)
@@ -104,7 +106,7 @@ class Subject:
         with self.unshielded() as env:
             seen: list[Any] = [gym.spaces.flatten(env.observation_space, env.reset(seed=0)[0])]
             for _ in range(_FINGERPRINT_STEPS):
-                _, reward, terminated, truncated, info = env.step(action.astype(env.action_space.dtype))
+                _, reward, terminated, truncated, info = env.step(as_action(action, env.action_space))
                 seen += [reward, info["state"]]
                 if terminated or truncated:
                     break
@@ -118,6 +120,11 @@ class _StartUnsafe(gym.Wrapper[Any, Any, Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         return self.env.reset(seed=seed, options=options or {"start": "unsafe"})
+
+
+def _set_numbers(polytope: Polytope) -> np.ndarray:
+    """Stored runs know a plain polytope by its rows. Other kinds may not have theirs at hand."""
+    return np.append(polytope.H, polytope.h) if type(polytope) is Polytope else extent(polytope)
 
 
 def _shield_in(env: gym.Env[Any, Any]) -> PCBFShield | None:
@@ -156,11 +163,7 @@ def _plane(plant: Plant, goal_states: list[int]) -> dict[str, Any]:
     rows = [[*normal, bound] for normal, bound in zip(H[in_plane][:, axes], h[in_plane], strict=True)]
     for direction, axis in zip(np.eye(2), axes, strict=True):
         rows += [[*direction, high[axis]], [*-direction, -low[axis]]]
-    center, scale = plant.equilibrium[0], plant.state_scale
-    low, high = (
-        np.where(np.isfinite(low), low, center - scale),
-        np.where(np.isfinite(high), high, center + scale),
-    )
+    low, high = state_window(plant)
     return {
         "axes": axes,
         "names": [plant.state_names[axis] for axis in axes],

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from pcbf_gym.model import Plant
 from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
+from pcbf_gym.shield.forwarding import PENALTY
 from pcbf_gym.shield.placement import check_inner_wrappers, wrong_order
 from pcbf_gym.shield.single import PCBFShield, check_local_wrappers
+from pcbf_gym.shield.state_keys import with_state_keys
 from pcbf_gym.shield.with_plant import StateFn
 
 __all__ = ["VecPCBFShield"]
@@ -35,10 +37,11 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
         if not isinstance(venv, VecEnv):
             raise TypeError(f"VecPCBFShield wraps a Stable-Baselines3 VecEnv, got {type(venv).__name__}.")
         super().__init__(venv)
-        base = _checked_base(venv)
+        base, wrappers = _checked_layers(venv)
         self._shield = BatchShield(
             base.env_method,
             base.envs if isinstance(base, DummyVecEnv) else None,
+            wrappers,
             venv.action_space,
             plant,
             state_fn,
@@ -46,6 +49,7 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             filter_options,
         )
         self._books = self._shield.books
+        self._normalizers = [wrapper for wrapper in wrappers if isinstance(wrapper, VecNormalize)]
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
@@ -57,15 +61,37 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
+        if not self._shield.trusts_info:
+            states, violations = self._shield.true_states(dones)
+            infos = list(map(with_state_keys, infos, states, violations.tolist()))
         reached = np.array([info["state"] for info in infos])
         penalties, entries = self._shield.account(reached, np.array([info["violation"] for info in infos]))
-        entries["task_reward"] = rewards
-        for key, values in entries.items():
-            for info, value in zip(infos, values if values.ndim > 1 else values.tolist(), strict=False):
-                info[key] = value
+        _add_entries(infos, entries | {"task_reward": rewards})
         if True in dones.tolist():
             self._shield.begin_episodes(np.flatnonzero(dones))
-        return observations, (rewards - penalties).astype(rewards.dtype), dones, infos
+        for normalizer in self._normalizers:
+            # Off-policy algorithms store this in place of the reward that they are given.
+            normalizer.old_reward = _penalised(normalizer.old_reward, penalties)
+        return observations, _penalised(rewards, penalties), dones, infos
+
+    def has_attr(self, attr_name: str) -> bool:
+        return attr_name == PENALTY or self.venv.has_attr(attr_name)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name != PENALTY:
+            return self.venv.get_attr(attr_name, indices)
+        return [self.correction_penalty for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if attr_name != PENALTY:
+            self.venv.set_attr(attr_name, value, indices)
+        elif len(set(self._get_indices(indices))) == self.num_envs:
+            self.correction_penalty = value
+        else:
+            raise ValueError(
+                "VecPCBFShield has one correction_penalty for all environments. Leave out indices, or wrap "
+                "each environment in its own PCBFShield."
+            )
 
     def get_images(self) -> Sequence[np.ndarray | None]:
         self._mark_interventions()
@@ -80,13 +106,30 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             self.venv.env_method("set_wrapper_attr", "recent_interventions", flags, indices=index)
 
 
-def _checked_base(venv: VecEnv) -> VecEnv:
-    """The unwrapped vector environment, once nothing between it and the shield is found to change actions."""
+def _add_entries(infos: Sequence[dict[str, Any]], entries: dict[str, np.ndarray]) -> None:
+    """Give each environment its row, in the types that a single shield uses."""
+    actions = entries.pop("shield_action")
+    for index, info in enumerate(infos):
+        info["shield_action"] = actions[index, ...]  # an array even where the action is a scalar
+    for key, values in entries.items():
+        for info, value in zip(infos, values.tolist(), strict=False):
+            info[key] = value
+
+
+def _penalised(rewards: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """In the rewards' own precision, but never as the integers that a wrapper may give."""
+    return (rewards - penalties).astype(np.promote_types(rewards.dtype, np.float32))
+
+
+def _checked_layers(venv: VecEnv) -> tuple[VecEnv, list[VecEnvWrapper]]:
+    """The unwrapped vector environment and its wrappers, once none is found to change actions."""
+    wrappers = []
     while isinstance(venv, VecEnvWrapper):
         if isinstance(venv, VecPCBFShield):
             raise ValueError("The environment is already shielded. Drop one shield.")
         if venv.action_space != venv.venv.action_space:
             raise wrong_order(type(venv).__name__, "changes actions", "VecPCBFShield")
+        wrappers.append(venv)
         venv = venv.venv
     if isinstance(venv, DummyVecEnv):
         check_local_wrappers(venv.envs)
@@ -94,4 +137,4 @@ def _checked_base(venv: VecEnv) -> VecEnv:
         check_inner_wrappers(
             lambda kind: kind.__name__ if any(venv.env_is_wrapped(kind)) else None, PCBFShield
         )
-    return venv
+    return venv, wrappers

@@ -4,7 +4,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 
 from envs import pendulum
-from pcbf_gym import PlantEnv, Polytope, VectorPCBFShield, plants
+from pcbf_gym import PCBFShield, Plant, PlantEnv, Polytope, VectorPCBFShield, plants
 
 COUNT = 3
 
@@ -125,3 +125,52 @@ def test_what_cannot_be_shielded_is_refused(make, message):
         VectorPCBFShield(envs)
     assert len(envs.reset(seed=0)[0]) == envs.num_envs
     envs.close()
+
+
+@pytest.mark.parametrize("mask", [None, [True, False], [False, True]])
+def test_a_reset_over_a_pending_autoreset_without_shared_memory(mask, caplog):
+    """Gymnasium 1.4's workers then answer the next action with another reset."""
+
+    def run(env_id, wrap):
+        makers = [lambda steps=steps: gym.make(env_id, steps, start=[0.5, 0.0]) for steps in (3, 5)]
+        envs = wrap(gym.vector.AsyncVectorEnv(makers, shared_memory=False, context="fork"))
+        envs.reset(seed=0)
+        record = [envs.step(np.ones((2, 1))) for _ in range(3)]
+        envs.reset(seed=1, options=mask and {"reset_mask": np.array(mask)})
+        record += [envs.step(np.ones((2, 1))) for _ in range(3)]
+        envs.close()
+        return record
+
+    assert_alike(run("PCBFLinear-v0", VectorPCBFShield), run("PCBFLinearShielded-v0", lambda envs: envs))
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("vector", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+@pytest.mark.parametrize("wrap", [lambda env: gym.wrappers.RepeatAction(env, 3), PCBFShield])
+def test_a_forbidden_wrapper_is_found_in_any_environment(vector, wrap):
+    def make():
+        return gym.make("PCBFLinear-v0")
+
+    envs = vector([make, lambda: wrap(make()), make])
+    with pytest.raises(ValueError, match=r"Put it outside|already shielded"):
+        VectorPCBFShield(envs)
+    envs.close()
+
+
+def test_plants_are_compared_by_their_steps_however_they_are_written():
+    def vector(*models):
+        sets = {"state_set": Polytope.box(-1, 1), "input_set": Polytope.box(-1, 1)}
+        return gym.vector.SyncVectorEnv([lambda f=f: PlantEnv(Plant.discrete(f, **sets)) for f in models])
+
+    alike = VectorPCBFShield(vector(lambda x, u: 0.3 * (x + u), lambda x, u: 0.3 * x + 0.3 * u))
+    assert alike.safety.plant.step([1.0], [1.0]) == pytest.approx(0.6)
+    with pytest.raises(ValueError, match="different plants"):
+        VectorPCBFShield(vector(lambda x, u: x + u, lambda x, u: np.fmin(x, 0.5) + u))
+
+
+def test_the_penalty_survives_a_wrapper_that_makes_rewards_integers():
+    envs = gym.make_vec("PCBFLinear-v0", 1, start=[0.0, 0.0])
+    envs = gym.wrappers.vector.TransformReward(envs, lambda rewards: np.sign(rewards).astype(int))
+    envs = VectorPCBFShield(envs, correction_penalty=0.5)
+    envs.reset()
+    assert envs.step([[2.9]])[1] == pytest.approx([0.5], abs=1e-2)

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
@@ -129,3 +129,35 @@ def test_what_cannot_be_shielded_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         VecPCBFShield(venv)
     venv.close()
+
+
+def test_a_replay_buffer_gets_the_penalty_on_either_side_of_vec_normalize():
+    def stored_rewards(arrange):
+        venv = arrange(make_vec_env("PCBFLinear-v0", 2, seed=0))
+        model = SAC("MlpPolicy", venv, learning_starts=99, buffer_size=40, seed=0).learn(40)
+        return model.replay_buffer.rewards
+
+    inside = stored_rewards(lambda venv: VecPCBFShield(VecNormalize(venv), correction_penalty=100.0))
+    outside = stored_rewards(lambda venv: VecNormalize(VecPCBFShield(venv, correction_penalty=100.0)))
+    np.testing.assert_array_equal(inside, outside)
+    assert inside.mean() < -1
+
+
+class Counting(VecEnvWrapper):
+    """Pays an integer, and has its own idea of a state."""
+
+    def reset(self):
+        return self.venv.reset()
+
+    def step_wait(self):
+        observations, _, dones, infos = self.venv.step_wait()
+        return observations, np.ones(self.num_envs, int), dones, [info | {"state": 0} for info in infos]
+
+
+def test_a_vector_wrapper_inside_may_change_rewards_and_info():
+    venv = make_vec_env("PCBFLinear-v0", env_kwargs={"start": [0.0, 0.0]})
+    venv = VecPCBFShield(Counting(venv), correction_penalty=0.5)
+    venv.reset()
+    _, rewards, _, (info,) = venv.step(np.array([[2.9]]))
+    assert rewards == pytest.approx([0.5], abs=1e-2)
+    assert info["state"] == pytest.approx([0.7, 0.7], abs=1e-2) and info["model_error"] == 0

@@ -1,0 +1,74 @@
+"""`state`, `violation` and `cost` in an `info` that may hold the environment's own keys of those names.
+
+The environment's own number is kept unless it would hide a violation. A value that is no number moves to
+`env_violation` or `env_cost`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pcbf_gym.model import Plant
+
+_NUMBERS = (float, int, np.floating, np.integer, np.bool_)
+
+
+def true_violation(plant: Plant, state: np.ndarray) -> float:
+    """`max(c(x), 0)`, and infinite for a state that is not finite."""
+    return plant.state_set.violation(state) if math.isfinite(sum(state.tolist())) else math.inf
+
+
+def true_violations(plant: Plant, states: np.ndarray) -> np.ndarray:
+    """`true_violation` of each row."""
+    if np.isfinite(states).all():
+        return plant.state_set.violation(states)
+    return np.array([true_violation(plant, state) for state in states])
+
+
+def with_state_keys(info: dict[str, Any], state: np.ndarray, violation: float) -> dict[str, Any]:
+    """A copy of one environment's `info` that describes this true state."""
+    info = {**info, "state": state.copy()}
+    own_violation, own_cost = _own_number(info, "violation"), _own_number(info, "cost")
+    if own_violation is not None and own_violation > violation:
+        violation = float(own_violation)
+    info["violation"] = violation
+    if own_cost is None or (violation > 0 and not own_cost > 0):
+        info["cost"] = float(violation > 0)
+    return info
+
+
+def set_state_keys(
+    infos: dict[str, Any], states: np.ndarray, violations: np.ndarray, mask: np.ndarray
+) -> None:
+    """The same for the environments in `mask` of a Gymnasium vector's `infos`, in place."""
+    violations = np.fmax(violations, _own_numbers(infos, "violation"))
+    own_costs, violated = _own_numbers(infos, "cost"), violations > 0
+    costs = np.where(np.isnan(own_costs) | (violated & (own_costs <= 0)), violated, own_costs)
+    infos["state"] = np.where(mask[:, None], states, 0.0)
+    infos["violation"], infos["cost"] = np.where(mask, violations, 0.0), np.where(mask, costs, 0.0)
+    for key in ("_state", "_violation", "_cost"):
+        infos[key] = mask.copy()
+
+
+def _own_number(info: dict[str, Any], key: str) -> Any:
+    value = info.get(key)
+    if value is None or isinstance(value, _NUMBERS) or _is_numeric_array(value, dimensions=0):
+        return value
+    info[f"env_{key}"] = value
+    return None
+
+
+def _own_numbers(infos: dict[str, Any], key: str) -> Any:
+    """NaN where an environment gave none."""
+    if key not in infos:
+        return np.nan
+    given = infos.get(f"_{key}", True)
+    if _is_numeric_array(infos[key], dimensions=1):
+        return np.where(given, infos[key], np.nan)
+    infos[f"env_{key}"], infos[f"_env_{key}"] = infos[key], given
+    return np.nan
+
+
+def _is_numeric_array(value: Any, dimensions: int) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == dimensions and value.dtype.kind in "fiub"

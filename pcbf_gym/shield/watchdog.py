@@ -1,0 +1,131 @@
+"""Warnings that the environment has left what the guarantee covers, and why a `safe` status did not hold."""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcbf_gym.safety import SafetyFilter, Status
+
+logger = logging.getLogger("pcbf_gym")
+
+Rows = int | slice | np.ndarray
+
+# Relative to the smallest state scale. An error below it is float64 rounding, and skips the filter's check.
+_ROUNDING = 1e-13
+
+_SAFE = Status.SAFE.value
+_CHECK_THE_MODEL = (
+    "Check the model, state_fn and any wrapper inside the shield, or allow for the error with the plant's "
+    "disturbance_set."
+)
+_CAUSES = {
+    "push": "the state was pushed by {push:.3g} between two steps, which no shield can foresee. If nothing "
+    "moves it on purpose, check that state_fn has no noise.",
+    "model": "a model error of {error:.3g} in one step, which the guarantee does not cover. "
+    + _CHECK_THE_MODEL,
+    "margin": "a model error of {error:.3g} in one step. That is within the margin, but errors add up and a "
+    "margin proves nothing. Allow for the error with the plant's disturbance_set.",
+    "first order": "a disturbance of {error:.3g} on a nonlinear plant, where disturbance_set is allowed for "
+    "only to first order. Enlarge the set, or add a margin.",
+    "sampled terminal": "the terminal set's invariance was only sampled. Try terminal='steady_state'.",
+    "none": "none was found, since the environment kept to the model. Please report this as a bug.",
+}
+
+
+class Watchdog:
+    """Follows each environment from its last `safe` status. Each kind of warning is logged once."""
+
+    def __init__(self, safety: SafetyFilter, margin: ArrayLike, env_count: int) -> None:
+        self._safety = safety
+        self._has_margin = bool(np.any(margin))
+        self._rounding = _ROUNDING * float(safety.plant.state_scale.min())
+        nudges = self._rounding * np.eye(safety.plant.state_dim)
+        # A disturbance set need not contain zero.
+        self._covers_rounding = bool(np.all(safety.covers(np.vstack([nudges, -nudges]))))
+        self._warned: set[str] = set()
+
+        self._env_numbers = np.arange(env_count)
+        self._promised = np.zeros(env_count, dtype=bool)
+        self._last_states = np.zeros((env_count, len(nudges)))
+        # The worst of each since the promise was last made.
+        self._errors, self._pushes = np.zeros_like(self._last_states), np.zeros(env_count)
+
+    def begin_episodes(self, rows: Rows) -> None:
+        self._promised[rows] = False
+
+    def watch(
+        self, rows: Rows, states: np.ndarray, status: Any, errors: np.ndarray, reached: np.ndarray
+    ) -> None:
+        """Note a step from `states`, which had that status, to `reached`, which is `errors` off the model."""
+        if not (self._covers_rounding and length(errors) <= self._rounding):
+            self._check_errors(errors)
+        if not any_of(status != _SAFE):
+            self._promised[rows], self._errors[rows], self._pushes[rows] = True, errors, 0.0
+        else:
+            numbers, statuses = np.atleast_1d(self._env_numbers[rows], status)
+            for step in zip(numbers, statuses, *np.atleast_2d(states, errors), strict=True):
+                self._note(*step)
+        self._last_states[rows] = reached
+
+    def report_violations(self, rows: Rows, violated: Any) -> None:
+        """Call after `watch`, with a flag for each of its rows."""
+        for env in np.extract(violated & self._promised[rows], self._env_numbers[rows]):
+            self._promised[env] = False
+            error, push = self._errors[env], self._pushes[env]
+            if (cause := self._likely_cause(error, push)) not in self._warned:
+                self._warned.add(cause)
+                logger.warning(
+                    "The state left the state set after a 'safe' status. Likely cause: %s "
+                    "info['violation'] reports every step; this warning is not repeated for this cause.",
+                    _CAUSES[cause].format(error=_size(error), push=push),
+                )
+
+    def _check_errors(self, errors: np.ndarray) -> None:
+        if "uncovered error" not in self._warned and not self._covers(errors):
+            self._warned.add("uncovered error")
+            logger.warning(
+                "The environment's state is %.3g from the plant's prediction, which the shield's guarantee "
+                "does not cover. %s info['model_error'] has each step's error; this warning is not repeated.",
+                _size(errors),
+                _CHECK_THE_MODEL,
+            )
+
+    def _note(self, env: int, status: str, state: np.ndarray, error: np.ndarray) -> None:
+        if status == _SAFE:
+            self._promised[env], self._errors[env], self._pushes[env] = True, error, 0.0
+        elif self._promised[env]:
+            self._pushes[env] = max(self._pushes[env], _size(state - self._last_states[env]))
+            worst = self._errors[env]
+            if _size(error) > _size(worst) and (self._covers(worst) or not self._covers(error)):
+                self._errors[env] = error
+
+    def _likely_cause(self, error: np.ndarray, push: float) -> str:
+        plant, is_covered, is_exact = self._safety.plant, self._covers(error), length(error) <= self._rounding
+        suspects = {
+            "push": push > (0.0 if is_covered else _size(error)),
+            "model": not is_covered,
+            "margin": self._has_margin and not is_exact,
+            "first order": plant.disturbance_set is not None and not plant.is_linear,
+            "sampled terminal": not self._safety.terminal.proved,
+        }
+        return next((cause for cause, applies in suspects.items() if applies), "none")
+
+    def _covers(self, errors: np.ndarray) -> bool:
+        return math.isfinite(length(errors)) and bool(np.all(self._safety.covers(errors)))
+
+
+def any_of(flags: Any) -> bool:
+    """For one flag or an array of them, several times quicker than `np.any`."""
+    return True in flags.tolist() if isinstance(flags, np.ndarray) else bool(flags)
+
+
+def length(array: np.ndarray) -> float:
+    """A bound on every entry, NaN if any is. On small arrays it is several times quicker than `max`."""
+    return math.sqrt(np.vdot(array, array))
+
+
+def _size(array: np.ndarray) -> float:
+    return float(np.abs(array).max())
