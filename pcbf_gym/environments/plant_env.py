@@ -47,8 +47,8 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         reward: Your own `reward(state after the step, action)`, in place of a task.
         start: `"safe"`, `"unsafe"` (outside the state set, but recoverable), or a state.
         episode_steps: Truncate after this many steps; `None` leaves that to a `TimeLimit` wrapper.
-        disturbance_set: A polytope or half-widths, in place of the plant's. A linear plant takes it
-            into its model, so that a shield is robust to it.
+        disturbance_set: A polytope or half-widths, in place of the plant's. The plant takes it into
+            its model, so that a shield is robust to it.
         disturbance: Draw disturbances `"uniform"` in that set, at its `"corners"`, or not at all (`None`).
         render_mode: `"rgb_array"` or `None`.
 
@@ -84,11 +84,9 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
             isinstance(episode_steps, int | np.integer) and episode_steps > 0
         ):
             raise ValueError(f"episode_steps must be a positive integer or None, got {episode_steps!r}.")
-        injected = plant.disturbance_set
+        given_plant = plant
         if disturbance_set is not None:
-            injected = as_disturbance_set(disturbance_set, plant.state_dim)
-            if plant.is_linear:
-                plant = plant.replace(disturbance_set=injected)
+            plant = plant.replace(disturbance_set=as_disturbance_set(disturbance_set, plant.state_dim))
 
         self.plant = plant
         self.task = make_task(plant, task, reward)
@@ -103,8 +101,9 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
 
         self._start = self._checked_start(start)
         self.episode_steps = episode_steps
-        self._disturbance = make_disturbance(injected, disturbance)
-        self._regions = Regions(plant)
+        self._disturbance = make_disturbance(plant.disturbance_set, disturbance)
+        # Without a shield, a nonlinear plant also runs under disturbances that no filter could withstand.
+        self._regions = Regions(plant if plant.is_linear else given_plant)
         self._actuators = Actuators(plant)
         self._trail: deque[np.ndarray] = deque(maxlen=TRAIL_LENGTH)
         self._steps = 0

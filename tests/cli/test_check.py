@@ -52,7 +52,10 @@ def test_the_options_of_a_registered_shield_are_kept(check):
 
 def test_a_model_that_misses_a_disturbance_is_a_problem(check):
     code, text = check(
-        lambda: PlantEnv(plants.nonlinear(), disturbance_set=[0.0, 0.01], disturbance="corners"),
+        lambda: PCBFShield(
+            PlantEnv(plants.nonlinear(), disturbance_set=[0.0, 0.01], disturbance="corners"),
+            plants.nonlinear(),
+        ),
         "--steps",
         "10",
     )

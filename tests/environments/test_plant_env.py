@@ -122,6 +122,12 @@ def test_disturbances_from_a_general_polytope():
     np.testing.assert_allclose(uniform.mean(axis=0), 0, atol=2e-3)
 
 
+def test_a_nonlinear_plant_takes_disturbances_into_its_model_and_keeps_its_starts():
+    env = PlantEnv(plants.nonlinear(), disturbance_set=[0.0, 0.5])
+    assert env.plant.disturbance_set.support([0.0, 1.0]) == 0.5
+    np.testing.assert_array_equal(env.reset(seed=0)[0], PlantEnv(plants.nonlinear()).reset(seed=0)[0])
+
+
 def test_a_plants_own_disturbances_are_injected_unless_turned_off():
     plant = LINEAR.replace(disturbance_set=Polytope.box([-0.03, -0.03], [0.03, 0.03]))
     assert 0.025 < np.abs(injected(plant=plant)).max() <= 0.03
