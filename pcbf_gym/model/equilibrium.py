@@ -1,87 +1,150 @@
-"""A plant's natural units, and a steady state deep inside its sets."""
+"""Steady states of a model, the ones deep inside its bounds first."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
 from pcbf_gym.model.arrays import Array, frozen
+from pcbf_gym.model.description import Mask, Model
+from pcbf_gym.model.scales import HUGE, Bounds
 
-if TYPE_CHECKING:
-    from pcbf_gym.model.plant import Plant
+_DEPTHS = (0.2, 0.02, 0.002)  # how far inside the bounds to aim, in half-widths
+_STARTS = 8
+# The search's priorities: be steady and within the bounds, then be deep inside, then be near the middle.
+_MUST, _SHOULD = 1e4, 1e2
+_NEWTON_STEPS = 8
+# A steady state may be this far from a true one, in half-widths. Newton's method ends far below it.
+_NEARLY_STEADY = 1e-11
+_ROUNDING = 16 * np.finfo(float).eps
+_ON_THE_BOUND = 1e-5  # in half-widths: about what the priorities above leave of an exact touch
 
-_DEPTHS = (0.2, 0.02, 0.002)  # how far inside the sets to aim, in half-widths
-_RESTARTS = 8
-
-
-def state_scale(plant: Plant) -> Array:
-    """Half-widths; for an open state, how far the inputs move it in a few steps."""
-    low, high = plant.state_set.bounding_box
-    scale = (high - low) / 2
-    if np.isfinite(scale).all():
-        return frozen(scale)
-    A, response = plant._linearise(np.clip(0.0, low, high), np.mean(plant.input_set.bounding_box, axis=0))
-    reach = np.zeros(plant.state_dim)
-    for _ in range(5):
-        reach += np.abs(response) @ plant.input_scale
-        response = A @ response
-    reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1.0)
-    room = np.minimum(-low, high)  # from the origin to a one-sided bound
-    reach = np.where(np.isfinite(room) & (room > 0), room, reach)
-    return frozen(np.where(np.isfinite(scale), scale, reach))
+NO_STEADY_STATE = (
+    "This plant cannot be made safe: no steady state was found that an allowed input holds within the state "
+    f"set. The search started from the middle of the sets and, for a nonlinear plant, {_STARTS - 1} other "
+    "points; it allowed resting on a bound, and let every state move that no bound depends on. Check the "
+    "model, or widen the sets."
+)
 
 
-def find_equilibrium(plant: Plant) -> tuple[Array, Array]:
-    """The steady state nearest to the middle of the sets, strictly inside both."""
-    n = plant.state_dim
-    scale = np.concatenate([plant.state_scale, plant.input_scale])
-    low, high = map(
-        np.concatenate, zip(plant.state_set.bounding_box, plant.input_set.bounding_box, strict=True)
-    )
-    middle = np.clip(0.0, low + scale, high - scale)
-    H = block_diag(plant.state_set.H, plant.input_set.H) * scale
-    h = np.concatenate([plant.state_set.h, plant.input_set.h]) - H @ (middle / scale)
-    widths = np.linalg.norm(H, axis=1)
-    H, h = H / widths[:, None], h / widths
+@dataclass(frozen=True)
+class Rest:
+    """A pair `(x, u)` that holds the `settled` states still. No bound depends on the others."""
 
-    def drift(offset: Array) -> tuple[Array, Array]:
-        """`f(x, u) - x` and its derivative, in half-widths from the middle."""
-        x, u = np.split(middle + scale * offset, [n])
-        A, B = plant._linearise(x, u)
-        return (plant.step(x, u) - x) / scale[:n], np.hstack([A - np.eye(n), B]) * scale / scale[:n, None]
+    point: Array
+    settled: Mask
 
-    def search(offset: Array, depth: float) -> Array:
-        weights = 1e4 / np.maximum(np.linalg.norm(drift(offset)[1], axis=1), 1e-6)
-        offset = least_squares(
-            lambda z: np.concatenate([weights * drift(z)[0], 1e2 * np.maximum(H @ z - h + depth, 0), z]),
-            offset,
-            jac=lambda z: np.vstack(
-                [weights[:, None] * drift(z)[1], 1e2 * H * (H @ z - h + depth > 0)[:, None], np.eye(len(z))]
-            ),
-            max_nfev=100,
-        ).x
-        for _ in range(8):  # Newton steps take the drift down to rounding error
-            residual, slope = drift(offset)
-            offset = offset - np.linalg.lstsq(slope, residual, rcond=1e-10)[0]
-        return np.where(np.abs(offset) < 1e-13, 0.0, offset)
 
-    rng = np.random.default_rng(0)
-    for restart in range(1 if plant.is_linear else _RESTARTS):
-        start = rng.uniform(-1, 1, len(scale)) * (restart > 0)
-        for depth in _DEPTHS:
+def rests(model: Model, bounds: Bounds, inset: Array | None = None) -> Iterator[Rest]:
+    """Steady states that keep `inset` inside each row: strictly inside, else on a bound, else partly moving."""
+    everything, bounded = np.ones(model.state_dim, bool), states_that_matter(model, bounds)
+    offsets = np.random.default_rng(0).uniform(-1, 1, (1 if model.is_linear else _STARTS, model.size))
+    offsets[0] = 0.0
+    for settled in (everything,) if bounded.all() else (everything, bounded):
+        search = _Search(model, bounds, settled, np.zeros(model.row_count) if inset is None else inset)
+        attempts = itertools.chain(
+            itertools.product([search.inside], offsets, _DEPTHS),
+            itertools.product([search.on_a_bound], offsets, _DEPTHS[:1]),
+        )
+        for attempt, start, depth in attempts:
             try:
-                offset = search(start, depth)
+                with np.errstate(all="ignore"):
+                    point = attempt(start, depth)
             except (ValueError, np.linalg.LinAlgError):
                 continue  # the model is not finite there
-            size = 1 + np.abs(middle / scale).max()
-            if np.abs(drift(offset)[0]).max() < 1e-11 * size and (H @ offset - h).max() < -depth / 4:
-                x, u = np.split(middle + scale * offset, [n])
-                return frozen(x), frozen(u)
-    raise ValueError(
-        "This plant cannot be made safe: no steady state was found strictly inside the state set that an "
-        "input strictly inside the input set can hold. Widen the sets, or leave out of the model any state "
-        "that never stops moving and has no bound, such as the distance travelled."
+            if point is not None:
+                yield Rest(frozen(point), settled)
+
+
+def states_that_matter(model: Model, bounds: Bounds) -> Mask:
+    """Those that some bound depends on, however indirectly. Huge bounds do not count."""
+    local = model.local(np.clip(0.0, bounds.low, bounds.high))
+    return model.states_that_affect(
+        ~(-local.rows >= HUGE * np.abs(local.row_slopes).sum(axis=1)) | ~model.linear_rows
     )
+
+
+class _Search:
+    """Least squares over the offset from the middle of the bounds, in half-widths."""
+
+    def __init__(self, model: Model, bounds: Bounds, settled: Mask, inset: Array) -> None:
+        self._model, self._scale, self._settled, self._inset = model, bounds.size, settled, inset
+        self._middle = np.clip(
+            0.0, bounds.low + bounds.size, np.maximum(bounds.high - bounds.size, bounds.low)
+        )
+        local = model.local(self._middle)
+        widths = np.linalg.norm(local.row_slopes * self._scale, axis=1)
+        self._widths = np.where(widths > 0, widths, 1.0)
+        for row in np.flatnonzero((inset > 0) & (local.rows + inset > 0) & (widths > 0)):
+            normal = local.row_slopes[row] * (self._scale / widths[row]) ** 2
+            self._middle = self._middle - (local.rows[row] + inset[row]) * normal
+
+    def inside(self, start: Array, depth: float) -> Array | None:
+        offset = self._polished(self._fit(start, depth), np.zeros(self._model.row_count, bool))
+        return (
+            self._point(offset)
+            if self._is_steady(offset) and self._rows(offset)[0].max() < -depth / 4
+            else None
+        )
+
+    def on_a_bound(self, start: Array, depth: float) -> Array | None:
+        offset = self._fit(start, depth, keep_inside=True)
+        offset = self._polished(offset, self._rows(offset)[0] > -_ON_THE_BOUND)
+        point, low, high = self._point(offset), self._model.low, self._model.high
+        for bound in (low, high):
+            point = np.where(np.abs(point - bound) < _NEARLY_STEADY * self._scale, bound, point)
+        return point if self._is_steady(offset) and self._rows(offset)[0].max() <= _NEARLY_STEADY else None
+
+    def _point(self, offset: Array) -> Array:
+        return self._middle + self._scale * offset
+
+    def _drift(self, offset: Array) -> tuple[Array, Array]:
+        """`f(x, u) - x` and its slope."""
+        n, point, scale = self._model.state_dim, self._point(offset), self._scale
+        local = self._model.local(point)
+        slope = (local.successor_slope - np.eye(n, len(point))) * scale / scale[:n, None]
+        return ((local.successor - point[:n]) / scale[:n])[self._settled], slope[self._settled]
+
+    def _rows(self, offset: Array) -> tuple[Array, Array]:
+        local = self._model.local(self._point(offset))
+        return (local.rows + self._inset) / self._widths, local.row_slopes * self._scale / self._widths[
+            :, None
+        ]
+
+    def _fit(self, start: Array, depth: float, keep_inside: bool = False) -> Array:
+        weights = _MUST / np.maximum(np.linalg.norm(self._drift(start)[1], axis=1), 1e-6)
+        barriers = [(_SHOULD, depth)] + [(_MUST * _SHOULD, 0.0)] * keep_inside
+        weights = weights * (_SHOULD if keep_inside else 1.0)
+
+        def residuals(offset: Array) -> Array:
+            rows = self._rows(offset)[0]
+            intrusions = [weight * np.maximum(rows + room, 0) for weight, room in barriers]
+            return np.concatenate([weights * self._drift(offset)[0], *intrusions, offset])
+
+        def slopes(offset: Array) -> Array:
+            rows, slope = self._rows(offset)
+            intrusions = [weight * slope * (rows + room > 0)[:, None] for weight, room in barriers]
+            return np.vstack([weights[:, None] * self._drift(offset)[1], *intrusions, np.eye(len(offset))])
+
+        return least_squares(residuals, start, slopes, max_nfev=100).x
+
+    def _polished(self, offset: Array, touched: Mask) -> Array:
+        """Newton steps take the drift, and the room in the `touched` rows, down to rounding error."""
+        for _ in range(_NEWTON_STEPS):
+            (drift, drift_slope), (rows, row_slopes) = self._drift(offset), self._rows(offset)
+            slope, residual = np.vstack([drift_slope, row_slopes[touched]]), np.append(drift, rows[touched])
+            lengths = np.maximum(np.linalg.norm(slope, axis=1), _NEARLY_STEADY)
+            offset = offset - np.linalg.lstsq(slope / lengths[:, None], residual / lengths, rcond=1e-10)[0]
+            offset = np.where(np.abs(offset) < _NEARLY_STEADY / 100, 0.0, offset)  # a zero must be exact
+        return offset
+
+    def _is_steady(self, offset: Array) -> bool:
+        """A slow drift is no steady state, so it is judged against how easily it could be removed."""
+        drift, slope = self._drift(offset)
+        size = 1 + np.abs(self._point(offset) / self._scale).max()
+        allowed = size * (_NEARLY_STEADY * np.minimum(np.linalg.norm(slope, axis=1), 1.0) + _ROUNDING)
+        return bool((np.abs(drift) <= allowed).all())

@@ -13,17 +13,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import expm
 
-from pcbf_gym.model import equilibrium
 from pcbf_gym.model.arrays import Array, as_matrix, as_rows, as_vector, frozen
+from pcbf_gym.model.description import Model
 from pcbf_gym.model.disturbances import checked_disturbance_set
+from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
 from pcbf_gym.model.integration import checked_time_step, discretise
 from pcbf_gym.model.kernel import Kernel
 from pcbf_gym.model.linearity import is_affine
+from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.model.tracing import trace
 
-Model = Callable[[Any, Any], Any]
+Equations = Callable[[Any, Any], Any]
 
 
 class Details(TypedDict, total=False):
@@ -85,13 +87,11 @@ class Plant:
         x, u = ca.SX.sym("x", n), ca.SX.sym("u", m)
         successor = ca.densify(dynamics(x, u))
         self.dynamics = ca.Function("f", [x, u], [successor], ["x", "u"], ["successor"])
-        slopes = [ca.jacobian(successor, x), ca.jacobian(successor, u)]
-        self._jacobians = ca.Function("jacobians", [x, u], slopes)
         self.is_linear = is_affine(self.dynamics)
         self.A: Array | None = None
         self.B: Array | None = None
         if self.is_linear:
-            self.A, self.B = map(frozen, self._linearise(np.zeros(n), np.zeros(m)))
+            self.A, self.B = (frozen(ca.evalf(ca.jacobian(successor, each))) for each in (x, u))
         self._per_thread = threading.local()
 
     @classmethod
@@ -119,7 +119,7 @@ class Plant:
 
     @classmethod
     def discrete(
-        cls, f: Model, *, state_set: Polytope, input_set: Polytope, **details: Unpack[Details]
+        cls, f: Equations, *, state_set: Polytope, input_set: Polytope, **details: Unpack[Details]
     ) -> Plant:
         """`x+ = f(x, u)`, with `f` written with NumPy or CasADi functions."""
         return cls(_trace_model(f, state_set, input_set), state_set, input_set, **details)
@@ -127,7 +127,7 @@ class Plant:
     @classmethod
     def continuous(
         cls,
-        ode: Model,
+        ode: Equations,
         dt: float,
         method: str = "rk4",
         *,
@@ -187,12 +187,16 @@ class Plant:
     @cached_property
     def equilibrium(self) -> tuple[Array, Array]:
         """A steady state and its input, as near to the middle of the sets as was found."""
-        return equilibrium.find_equilibrium(self)
+        undisturbed = Model.of(self.dynamics, self.state_set, self.input_set, None)
+        for model in (undisturbed,) if self.disturbance_set is None else (undisturbed, self._model):
+            for rest in rests(model, Bounds.of(model)):
+                return rest.point[: self.state_dim], rest.point[self.state_dim :]
+        raise ValueError(NO_STEADY_STATE)
 
     @cached_property
     def state_scale(self) -> Array:
-        """Half-widths of the state set, with a finite stand-in where it is open."""
-        return equilibrium.state_scale(self)
+        """Half-widths of the state set, with a finite stand-in where it is open or a bound is out of reach."""
+        return Bounds.of(self._model).state_scale
 
     @cached_property
     def input_scale(self) -> Array:
@@ -203,16 +207,11 @@ class Plant:
     @cached_property
     def input_bounds_float32(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """The input set's bounding box, rounded inwards, for an action space."""
-        low, high = self.input_set.bounding_box
-        low32, high32 = low.astype(np.float32), high.astype(np.float32)
-        return (
-            np.where(low32 < low, np.nextafter(low32, high32), low32),
-            np.where(high32 > high, np.nextafter(high32, low32), high32),
-        )
+        return self._model.input_bounds_float32
 
-    def _linearise(self, x: Array, u: Array) -> tuple[Array, Array]:
-        A, B = self._jacobians(x, u)
-        return A.full(), B.full()
+    @cached_property
+    def _model(self) -> Model:
+        return Model.of(self.dynamics, self.state_set, self.input_set, self.disturbance_set)
 
     def _evaluate(self, count: int, x: Array, u: Array) -> Array:
         kernels: dict[int, Kernel] = vars(self._per_thread).setdefault("kernels", {})
@@ -243,7 +242,12 @@ class Plant:
         return f"<Plant {self.name!r}: {kind}, {self.state_dim} states, {self.input_dim} inputs>"
 
 
-def _trace_model(f: Model, state_set: Polytope, input_set: Polytope) -> ca.Function:
+def model_of(plant: Plant) -> Model:
+    """The description that filters work from."""
+    return plant._model
+
+
+def _trace_model(f: Equations, state_set: Polytope, input_set: Polytope) -> ca.Function:
     _check_sets(state_set, input_set)
     traced = trace(f, [state_set, input_set], "The model")
     if traced.numel_out(0) != state_set.dim:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.kernel import Kernel, function
-from pcbf_gym.safety.feedback import gains_along
+from pcbf_gym.model.sweep import Sweep
 from pcbf_gym.safety.problem import Problem
-
-_TOLERANCE_WITHOUT_MARGINS = 2e-6  # in half-widths; never applied to the first input or to the cost
+from pcbf_gym.safety.rollout import Rollout
+from pcbf_gym.safety.tangent import Tangent, TubeAlong
+from pcbf_gym.safety.tolerances import EQUALITY, FLOAT64_NOISE, SOLVER_EXCESS
+from pcbf_gym.safety.tube import Margins
 
 
 @dataclass(slots=True)
@@ -21,144 +24,174 @@ class CertifiedPlan:
 
     action: Array
     cost: float  # the sum of its slacks: an upper bound on V*, and exactly 0.0 if it never violates
-    padded_cost: float  # the same, counted from the margins
+    padded_cost: float  # the same, counted from the certified margins; inf if a hard row lacks them
     reaches_terminal: bool  # False only under a soft terminal constraint
-    shifted: Array  # what is left of it one step later, extended by the terminal controller
-    gains: Array | None  # the feedback of its rollout, for a nonlinear plant
+    stages: Array
+    ending: Array  # the two stages that end the plan one step later
+    values: Array  # of its rows
+    excess: Array  # the same with their exact margins: above zero is slack
+
+    @property
+    def shifted(self) -> Array:
+        """What is left of it one step later, extended by the terminal controller."""
+        return np.concatenate((self.stages[1:-1], self.ending))
+
+
+class Attempt(NamedTuple):
+    """Any rollout, certified or not: its total violation, and how far it misses the terminal set."""
+
+    stages: Array
+    ending: Array
+    violation: float
+    miss: float
 
 
 class Certificate:
-    """Rolls a plan out from a state and a first action, with feedback towards the planned states."""
-
     def __init__(self, problem: Problem) -> None:
-        self._kernel = kernel = Kernel(_rollout(problem))
-        self._state, self._action, self._plan = (kernel.arrays[name] for name in ("state", "action", "plan"))
-        self._strictness, self._verdict = kernel.arrays["strictness"], kernel.arrays["verdict"]
-        self._gains, self._shifted = kernel.arrays["gains"], kernel.arrays["shifted"]
-        self.rollout, self.started_inside = kernel.arrays["rollout"], False  # of the latest check
-        self._gains.reshape(-1)[:] = problem.gains.transpose(0, 2, 1).ravel()
-        self._riccati = None
-        if not problem.plant.is_linear:
-            plan = ca.MX.sym("plan", *problem.resting_plan.T.shape)
-            gains = {"gains": gains_along(problem.plant, plan[:, :-1], problem.lands)}
-            riccati = function("riccati", {"plan": plan}, gains, problem.horizon * work_per_stage(problem))
-            self._riccati = Kernel(riccati, plan=self._plan, gains=self._gains)
+        self._problem, self._is_nonlinear = problem, not problem.model.is_linear
+        self._tangent = Tangent(problem) if self._is_nonlinear else None
+        stages = (
+            np.tile(problem.frame.stage, (problem.horizon + 1, 1))
+            if self._tangent is None
+            else self._tangent.plan
+        )
+        self.rollout = Rollout(problem, stages)
+        self._tube = None if self._tangent is None else TubeAlong(self._tangent)
+        self._margins = problem.margins if self._tube is None else self._tube.margins
+        self._no_margins = np.zeros(problem.row_count)
+        self._bare = _Judge(problem, self.rollout, Margins(*[self._no_margins] * 3))
+        self._full = _Judge(problem, self.rollout, self._margins)
+        self._first_stage, self._is_inside = problem.frame.stage[None].copy(), np.zeros(1)
+        self._state_test = Sweep(
+            lambda z: {"is_inside": ca.logic_all(problem.model.rows(z)[: problem.model.soft_count] <= 0)},
+            {"z": self._first_stage},
+            {"is_inside": self._is_inside},
+        )
 
     def check(
-        self, state: Array, action: Array, plan: Array, with_margins: bool = True, gains: Array | None = None
+        self,
+        state: Array,
+        action: Array | None,
+        plan: Array,
+        margins: Array | None = None,
+        budget: float = math.inf,
     ) -> CertifiedPlan | None:
-        """Any feedback gives a valid verdict. The `gains` of a similar plan save computing the best one."""
-        self._state[:], self._action[:], self._plan[:] = state, action, plan
-        self._strictness[0] = with_margins
-        if gains is not None:
-            self._gains[:] = gains
-        elif self._riccati is not None:
-            self._riccati.run()
-            gains = self._gains.copy()
-        self._kernel.run()
-        valid, cost, padded_cost, reaches_terminal, self.started_inside = self._verdict.tolist()
-        if not valid:
-            return None
-        return CertifiedPlan(action, cost, padded_cost, reaches_terminal == 1.0, self._shifted.copy(), gains)
+        """Apply `action`, or with None the plan's own, then follow `plan`, its inputs clipped to `margins`.
 
-    def best_check(self, state: Array, action: Array, plan: Array) -> CertifiedPlan | None:
-        """With margins, unless only the plan without them is valid, or that one could be free of slack."""
-        roomy = self.check(state, action, plan)
-        if roomy is not None and (roomy.cost == 0.0 or not self.started_inside):
+        None if that breaks a hard constraint or costs more than `budget`.
+        """
+        rollout = self.rollout
+        action = rollout.run(state, action, plan, self._no_margins if margins is None else margins)
+        if self._tangent is not None and self._tube is not None:
+            is_valid, cost, *_ = self._bare.verdict()
+            if not is_valid or cost > budget:  # no need to work out its margins
+                return None
+            self._tangent.update()
+            self._tube.update()
+        is_valid, cost, padded_cost, reaches_terminal, _, _ = self._full.verdict()
+        if not is_valid or cost > budget:
+            return None
+        values = rollout.values.copy()
+        return CertifiedPlan(
+            action,
+            cost,
+            padded_cost,
+            reaches_terminal == 1.0,
+            rollout.stages.copy(),
+            rollout.ending.copy(),
+            values,
+            values + self._margins.exact,
+        )
+
+    def follow(self, state: Array, plan: Array) -> CertifiedPlan | None:
+        """`plan` with its own feedback from the first step on: within its margins if it can, else into them."""
+        roomy = self.check(state, None, plan, self._problem.margins.certified)
+        if roomy is not None and (roomy.cost == 0.0 or not self.is_inside(state)):
             return roomy
-        bare = self.check(state, action, plan, with_margins=False)
+        bare = self.check(state, None, plan, self._problem.margins.exact * self._problem.model.is_linear)
         return roomy if bare is None or (roomy is not None and roomy.cost <= bare.cost) else bare
 
+    def is_inside(self, state: Array) -> bool:
+        self._first_stage[0, : len(state)] = state
+        self._state_test.run()
+        return bool(self._is_inside[0])
 
-def _rollout(problem: Problem) -> ca.Function:
-    plant, horizon, terminal = problem.plant, problem.horizon, problem.terminal
-    n, m = plant.state_dim, plant.input_dim
-    state, action = ca.MX.sym("state", n), ca.MX.sym("action", m)
-    plan, strictness = ca.MX.sym("plan", n + m, horizon + 1), ca.MX.sym("strictness")
-    gains = ca.MX.sym("gains", m, n * horizon)
-
-    def between(exact: Array, certified: Array) -> ca.MX:
-        return ca.DM(exact.T) + strictness * ca.DM((certified - exact).T)
-
-    # The first input is the action itself: no feedback, no clipping, no margin and no tolerance.
-    stages = ca.horzcat(ca.vertcat(state, action), plan[:, 1:-1])
-    tolerance = (1 - strictness) * _TOLERANCE_WITHOUT_MARGINS
-    input_limits = between(problem.exact.inputs, problem.certified.inputs)
-    states, reached, scores = _stage(problem).mapaccum(horizon)(
-        state,
-        stages,
-        gains,
-        problem.exact.states.T,
-        problem.certified.states.T,
-        ca.horzcat(plant.input_set.h, input_limits[:, 1:]),
-        ca.horzcat(0, ca.repmat(tolerance, 1, horizon - 1)),
-        ca.horzcat(0, ca.DM.ones(1, horizon - 1)),
-    )
-    last = ca.vertcat(states[:, -1], plan[n:, -1])
-    residual = terminal.residual(last)
-    if terminal.is_ball:
-        residual = ca.norm_2(residual)
-    elif terminal.equalities:
-        gaps = ca.fabs(residual[: terminal.equalities]) - problem.equality_tolerance
-        residual = ca.vertcat(gaps, ca.vec(residual[terminal.equalities :]))
-    miss = ca.fmax(ca.mmax(residual - between(problem.exact.terminal, problem.certified.terminal)), 0)
-    reaches_terminal = miss <= tolerance
-
-    rollout = ca.horzcat(reached, last)
-    costs = ca.sum2(scores[:2, :])
-    # fmax passes over NaN, so finiteness is checked by itself.
-    valid = (ca.mmax(scores[2, :]) <= 0) * (ca.fabs(ca.sum1(ca.sum2(rollout)) + ca.sum1(residual)) < np.inf)
-    if problem.options.terminal_weight is None:
-        valid *= reaches_terminal
-    else:
-        costs += problem.options.terminal_weight * miss * (1 - reaches_terminal)
-    return function(
-        "certificate",
-        {"state": state, "action": action, "plan": plan, "gains": gains, "strictness": strictness},
-        {
-            "verdict": ca.vertcat(valid, costs, reaches_terminal, scores[0, 0] == 0),
-            "rollout": rollout,
-            "shifted": ca.horzcat(reached[:, 1:], terminal.continuation(last, plan[:, -1])),
-        },
-        work=horizon * work_per_stage(problem),
-    )
+    def attempt(self, state: Array, action: Array | None, plan: Array, gain: Array | None = None) -> Attempt:
+        """Like `check`, but whatever comes of it, and with `gain` for feedback if one is given."""
+        self.rollout.run(state, action, plan, self._no_margins, gain)
+        *_, violation, miss = self._bare.verdict()
+        return Attempt(self.rollout.stages.copy(), self.rollout.ending.copy(), violation, miss)
 
 
-def work_per_stage(problem: Problem) -> int:
-    """A rough count of the operations in one stage of a rollout."""
-    plant = problem.plant
-    return plant.dynamics.n_instructions() + 20 * plant.state_dim + (not plant.is_linear) * plant.state_dim**3
+class _Judge:
+    """Adds up a rollout's rows against one set of margins."""
 
+    def __init__(self, problem: Problem, rollout: Rollout, margins: Margins) -> None:
+        self._problem, self._verdict = problem, np.zeros(6)
+        rows = {"values": rollout.values, "exact": margins.exact, "certified": margins.certified}
+        sums, is_later = np.zeros((problem.horizon + 1, 5)), 1.0 * (np.arange(problem.horizon) > 0)
+        of_stages = {name: problem.stage_part(each) for name, each in rows.items()}
+        of_end = {name: problem.terminal_part(each)[None] for name, each in rows.items()}
+        self._stages = Sweep(
+            self._stage, {**of_stages, "sums": sums[:-1], "is_later": is_later}, {"sums": sums[1:]}
+        )
+        self._end = Sweep(
+            self._last_stage,
+            {**of_end, "sums": sums[-1:], "z": rollout.stages[-1:]},
+            {"verdict": self._verdict[None]},
+        )
 
-def _stage(problem: Problem) -> ca.Function:
-    """One step: the next state, the stage reached, and its slack, padded slack and hard excess."""
-    plant, options = problem.plant, problem.options
-    n, m, states, inputs = plant.state_dim, plant.input_dim, plant.state_set, plant.input_set
-    x, planned, gain = ca.SX.sym("x", n), ca.SX.sym("planned", n + m), ca.SX.sym("gain", m, n)
-    exact, certified = ca.SX.sym("exact", len(states.h)), ca.SX.sym("certified", len(states.h))
-    input_limits, tolerance, steers = (
-        ca.SX.sym("limits", len(inputs.h)),
-        ca.SX.sym("tolerance"),
-        ca.SX.sym("steers"),
-    )
+    def verdict(self) -> list[float]:
+        """Whether it is valid, its cost, its padded cost, whether it ends in the set, its violation, its miss."""
+        self._stages.run()
+        self._end.run()
+        return self._verdict.tolist()
 
-    u = planned[n:] + gain @ (x - planned[:n])
-    for row, limit in zip(inputs.H, ca.vertsplit(input_limits), strict=True):
-        if np.count_nonzero(row) == 1:
-            index = int(np.flatnonzero(row)[0])
-            u[index] = (ca.fmin if row[index] > 0 else ca.fmax)(u[index], limit / row[index])
-    u = ca.if_else(steers, u, planned[n:])
-    input_excess = (ca.sparsify(ca.DM(inputs.H)) @ u - input_limits) / (np.abs(inputs.H) @ plant.input_scale)
-    rows = ca.sparsify(ca.DM(states.H)) @ x
-    hard_excess = [
-        (rows - exact)[row] / (np.abs(states.H[row]) @ plant.state_scale) for row in options.hard_rows
-    ]
-    worst = ca.mmax(ca.vertcat(input_excess - 1e-15 * steers, *hard_excess)) - tolerance
+    def _stage(
+        self, values: ca.SX, exact: ca.SX, certified: ca.SX, sums: ca.SX, is_later: ca.SX
+    ) -> dict[str, ca.SX]:
+        problem, soft = self._problem, self._problem.model.soft_count
+        norm = {1.0: ca.sum1, 2.0: ca.norm_2, np.inf: ca.mmax}[problem.options.slack_norm]
+        hard = [*problem.options.hard_rows, *range(soft, problem.model.row_count)]
+        slacks, hard_excess = [], []
+        for excess in (values + exact, values + certified):
+            slacks.append(norm(problem.soft_widths * ca.fmax(excess[:soft], 0)))
+            # The action gets no tolerance at all. A later input that was clipped can be a rounding error over.
+            worst = ca.mmax(excess[hard])
+            hard_excess.append(ca.if_else(is_later, worst - FLOAT64_NOISE, ca.if_else(worst > 0, np.inf, 0)))
+        size = ca.sum1(ca.fabs(values + certified))  # fmax passes over NaN, so this keeps track of it
+        worst_so_far = ca.fmax(sums[2:4], ca.vertcat(*hard_excess))
+        return {"sums": ca.vertcat(sums[:2] + ca.vertcat(*slacks), worst_so_far, sums[4] + size)}
 
-    norm = {1.0: ca.sum1, 2.0: ca.norm_2, np.inf: ca.mmax}[options.slack_norm]
-    scores = ca.vertcat(norm(ca.fmax(rows - exact, 0)), norm(ca.fmax(rows - certified, 0)), worst)
-    return ca.Function(
-        "stage",
-        [x, planned, gain, exact, certified, input_limits, tolerance, steers],
-        [plant.dynamics(x, u), ca.vertcat(x, u), scores],
-    )
+    def _last_stage(
+        self, values: ca.SX, exact: ca.SX, certified: ca.SX, sums: ca.SX, z: ca.SX
+    ) -> dict[str, ca.SX]:
+        problem, weight = self._problem, self._problem.options.terminal_weight
+        slack, padded_slack, hard_excess, padded_hard_excess, size = ca.vertsplit(sums)
+        beyond = [
+            ca.fmax(values + margins - self._equality_tolerance(z), 0) for margins in (exact, certified)
+        ]
+        miss, padded_miss = (ca.mmax(each) for each in beyond)
+        is_finite = size + ca.sum1(ca.fabs(values + certified)) + ca.sum1(ca.fabs(z)) < np.inf
+        reaches_terminal = miss <= SOLVER_EXCESS
+        is_valid = is_finite * (hard_excess <= SOLVER_EXCESS)
+        cost = slack + problem.slack_scale * (hard_excess + ca.fmin(miss, SOLVER_EXCESS))
+        if weight is None:
+            is_valid *= reaches_terminal
+            padded_cost = ca.if_else(padded_miss > 0, np.inf, padded_slack)
+        else:
+            price, padded_price = (weight * ca.mmax(problem.terminal_prices * each) for each in beyond)
+            cost, padded_cost = cost + ca.if_else(reaches_terminal, 0, price), padded_slack + padded_price
+        padded_cost = ca.if_else(padded_hard_excess > 0, np.inf, padded_cost)
+        outcome = ca.if_else(is_finite, ca.vertcat(slack, miss), np.inf)
+        return {"verdict": ca.vertcat(is_valid, cost, padded_cost, reaches_terminal, outcome)}
+
+    def _equality_tolerance(self, z: ca.SX) -> ca.SX:
+        """For each terminal row. Far from zero, float64 itself cannot tell rest any better."""
+        problem, terminal = self._problem, self._problem.terminal
+        tolerance = ca.SX.zeros(len(problem.is_equality))
+        if terminal.sensitivity is not None:
+            size = ca.fabs(z[: problem.model.state_dim]) / problem.frame.state_scale
+            each = EQUALITY + FLOAT64_NOISE * ca.sparsify(ca.DM(terminal.sensitivity)) @ size
+            tolerance[np.flatnonzero(problem.is_equality).tolist()] = ca.vertcat(each, each)
+        return tolerance

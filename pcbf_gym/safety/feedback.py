@@ -1,13 +1,15 @@
-"""Linear feedback about the plant's equilibrium and along a plan."""
+"""Linear-quadratic feedback, at a steady state and along a plan. All of it is in the units of `Frame`."""
 
 from __future__ import annotations
 
-import casadi as ca
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from pcbf_gym.model import Plant
+from pcbf_gym.model.algebra import Matrix, constant, solve_definite, symmetric, transpose
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
 
 # A final weight this heavy makes the feedback land a perturbed plan on the planned final state.
 _LANDING_WEIGHT = 1e9
@@ -15,62 +17,65 @@ _LANDING_WEIGHT = 1e9
 _DISCOUNT = 1 - 1e-6
 
 
-def linearisation(plant: Plant) -> tuple[Array, Array]:
-    return plant._linearise(*plant.equilibrium)
+@dataclass(frozen=True)
+class Regulator:
+    """`u = gain x`, for a unit weight on each `settled` state. The others may move as they like."""
+
+    gain: Array
+    cost: Array
+    settled: Mask
+    input_weight: float
+    stabilises: bool
+
+    @property
+    def landing_cost(self) -> Array:
+        return np.diag(_LANDING_WEIGHT * self.settled)
+
+    def step_back(self, cost: Matrix, slopes: Matrix) -> dict[str, Matrix]:
+        """Riccati's step for `slopes = [A B]`: this stage's gain, and the cost matrix one stage earlier."""
+        m, n = self.gain.shape
+        A, B = (slopes @ constant(part, slopes) for part in np.hsplit(np.eye(n + m), [n]))
+        weighted = transpose(B) @ cost
+        gain = -solve_definite(constant(self.input_weight * np.eye(m), cost) + weighted @ B, weighted @ A)
+        loop = A + B @ gain
+        # This form stays positive definite under the landing weight, where the usual difference cancels.
+        running = constant(np.diag(1.0 * self.settled), cost) + self.input_weight * transpose(gain) @ gain
+        return {"gain": gain, "earlier": symmetric(running + transpose(loop) @ (cost @ loop))}
+
+    def landing_gains(self, slopes: Array, horizon: int) -> Array:
+        """One gain a stage, which together remove any error by the end of the horizon."""
+        cost, gains = self.landing_cost, []
+        for _ in range(horizon):
+            step = self.step_back(cost, slopes)
+            cost = step["earlier"]
+            gains.append(step["gain"])
+        return np.array(gains[::-1])
 
 
-def lqr(plant: Plant, input_weight: float = 1.0) -> tuple[Array, Array]:
-    """The gain `K`, for `u = K x`, and cost matrix of the regulator that weighs by half-widths."""
-    A, B = linearisation(plant)
-    x_scale, u_scale = plant.state_scale, plant.input_scale
-    A, B = _DISCOUNT * A * x_scale / x_scale[:, None], B * u_scale / x_scale[:, None]
-    R = input_weight * np.eye(plant.input_dim)
+def regulator(A: Array, B: Array, settled: Mask, input_weight: float = 1.0) -> Regulator:
+    """The infinite-horizon regulator. Where there is none, no feedback, and `stabilises` is false."""
+    block = np.ix_(settled, settled)
+    gain, cost = np.zeros(B.T.shape), np.diag(1.0 * settled)
+    A, B, R = _DISCOUNT * A[block], B[settled], input_weight * np.eye(B.shape[1])
     try:
-        P = solve_discrete_are(A, B, np.eye(plant.state_dim), R)
+        P = solve_discrete_are(A, B, np.eye(len(A)), R) if B.size else np.eye(len(A))
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if spectral_radius(A + B @ K) < 1:
-            return K * u_scale[:, None] / x_scale, P / np.outer(x_scale, x_scale)
+        stabilises = spectral_radius(A + B @ K) < 1
     except (ValueError, np.linalg.LinAlgError):
-        pass
-    raise ValueError(
-        f"This plant cannot be made safe: at its steady state {plant.equilibrium[0]} it has an unstable mode "
-        "that no input acts on (it is not stabilisable). Check the model's input terms."
-    )
+        stabilises = False
+    if stabilises:
+        gain[:, settled], cost[block] = K, P
+    return Regulator(gain, cost, settled, input_weight, stabilises)
 
 
 def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
 
 
-def final_cost(plant: Plant, lands: bool) -> Array:
-    return np.diag(_LANDING_WEIGHT / plant.state_scale**2) if lands else lqr(plant)[1]
-
-
-def riccati_step(plant: Plant, P: ca.SX, A: ca.SX, B: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """The cost matrix one stage earlier and that stage's gain, for symbols or for numbers."""
-    Q, R = ca.diag(ca.DM(plant.state_scale**-2.0)), ca.diag(ca.DM(plant.input_scale**-2.0))
-    weighted = B.T @ P
-    K = -ca.solve(R + weighted @ B, weighted @ A)
-    loop = A + B @ K
-    # This form stays positive definite under the landing weight, where the usual difference cancels.
-    return ca.triu2symm(ca.triu(Q + K.T @ R @ K + loop.T @ (P @ loop))), K
-
-
-def gains_at_equilibrium(plant: Plant, horizon: int, lands: bool) -> Array:
-    """One gain a stage, shape `(horizon, inputs, states)`."""
-    A, B = map(ca.DM, linearisation(plant))
-    P, gains = ca.DM(final_cost(plant, lands)), []
-    for _ in range(horizon):
-        P, K = riccati_step(plant, P, A, B)
-        gains.append(K.full())
-    return np.array(gains[::-1])
-
-
-def gains_along(plant: Plant, stages: ca.MX, lands: bool) -> ca.MX:
-    """The gains of the model linearised at each column `(x, u)` of `stages`, side by side."""
-    n, horizon = plant.state_dim, stages.size2()
-    P, stage = ca.SX.sym("P", n, n), ca.SX.sym("z", n + plant.input_dim)
-    earlier, K = riccati_step(plant, P, *plant._jacobians(stage[:n], stage[n:]))
-    step = ca.Function("riccati", [P, stage], ca.cse([ca.densify(earlier), ca.densify(K)]))
-    _, gains = step.mapaccum(horizon)(final_cost(plant, lands), stages[:, ::-1])
-    return ca.horzcat(*ca.horzsplit(gains, n)[::-1])
+def responses(A: Array, B: Array, gains: Array) -> Array:
+    """What a unit error in the state does to `(x, u)` at each later stage: `(stages, states + inputs, states)`."""
+    error, stages = np.eye(len(A)), []
+    for gain in gains:
+        stages.append(np.vstack([error, gain @ error]))
+        error = (A + B @ gain) @ error
+    return np.array(stages)

@@ -7,7 +7,6 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from operator import le
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,22 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array, as_numbers, as_rows, as_vector, require_finite
+from pcbf_gym.model.disturbances import is_within
+from pcbf_gym.model.plant import model_of
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.safety import barrier
-from pcbf_gym.safety.certificate import CertifiedPlan
-from pcbf_gym.safety.interval import safe_interval
+from pcbf_gym.safety.closed_form import safe_interval
+from pcbf_gym.safety.design import design, horizon_note
 from pcbf_gym.safety.ladder import Ladder
-from pcbf_gym.safety.options import Options
+from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.results import BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
 from pcbf_gym.safety.solvers.bank import SolverBank
-from pcbf_gym.safety.solvers.base import Memory, Request
-from pcbf_gym.safety.terminal import TerminalSet, choose_terminal_and_horizon
+from pcbf_gym.safety.solvers.base import Memory
+from pcbf_gym.safety.terminal.choice import is_polytope
 
 logger = logging.getLogger("pcbf_gym")
 
-_FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
 _WARNINGS = {
     "nan": "The agent proposed a NaN action, so the shield chose a safe one. The policy may have diverged.",
     "fallback": "Every solver failed, so the shield followed its stored plan, which is still certified.",
@@ -50,8 +50,8 @@ class SafetyFilter:
 
     Args:
         horizon, terminal: default to the plant's own, else to automatic choices; see `describe`.
-            `terminal` is "auto", "steady_state", "lqr_polytope", "ellipsoid", "point", a point, a set or
-            a `Terminal`.
+            `terminal` is "auto", "steady_state", "lqr_polytope", "tracking", "ellipsoid", "point", a point,
+            a set or a `Terminal`.
         backend: "fast", or "reference" for the paper's own tools.
         tightening: stage `i` of a plan keeps `i * tightening` inside every state constraint.
         margin: planned states keep this far inside the bounds, against model error. It proves nothing.
@@ -93,46 +93,40 @@ class SafetyFilter:
             lyapunov_rate=lyapunov_rate,
             on_unrecoverable=on_unrecoverable,
         )
-        terminal_set, horizon = choose_terminal_and_horizon(plant, terminal, horizon, options)
-        self._build(plant, horizon, terminal_set, options)
+        horizon = plant.horizon if horizon is None else horizon
+        horizon = None if horizon is None else check_horizon(horizon, plant)
+        self._build(plant, design(model_of(plant), _terminal_choice(plant, terminal), horizon, options))
         self._memories: defaultdict[int, Memory] = defaultdict(Memory)
         self._warned: set[str] = set()
-        logger.info(self.describe())
+        if logger.isEnabledFor(logging.INFO):
+            logger.info(self.describe())
 
-    def _build(self, plant: Plant, horizon: int, terminal: TerminalSet, options: Options) -> None:
-        self.plant, self.horizon, self.terminal, self._options = plant, horizon, terminal, options
-        self._problem = Problem(plant, horizon, terminal, options)
-        self._solvers = SolverBank(self._problem)
-        self._ladder = Ladder(self._solvers)
-        self._interval = safe_interval(self._problem)
+    def _build(self, plant: Plant, problem: Problem) -> None:
+        self.plant, self.horizon, self.terminal = plant, problem.horizon, problem.terminal
+        self._problem, self._solvers, self._interval = problem, SolverBank(problem), safe_interval(problem)
+        self._ladder = Ladder(self._solvers, self._interval)
         self._state_shape, self._action_shape = (plant.state_dim,), (plant.input_dim,)
-        self._input_low, self._input_high = (bound.tolist() for bound in plant.input_set.bounding_box)
-        if self._interval is not None:
-            kernel = self._interval.kernel(1)
-            self._clip = kernel, kernel.arrays["x"], kernel.arrays["proposal"], kernel.arrays["answer"]
+        rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
+        self._allowed_error = rounding + problem.options.margin
+        self._horizon_note: str | None = None
 
     def describe(self) -> str:
-        """What was chosen, and whether the terminal set's invariance is proved or only sampled."""
-        robust = "" if self.plant.disturbance_set is None else ", robust to the disturbance set"
-        return (
-            f"Horizon {self.horizon}, {self._options.backend} backend{robust}. Plans end in {self.terminal}."
-        )
+        """What was chosen, what is proved of it, and whether the horizon is what limits the safe set."""
+        if self._horizon_note is None:
+            self._horizon_note = horizon_note(self._problem)
+        return self._summary() + self._horizon_note
+
+    def _summary(self) -> str:
+        standing = "proved" if self.plant.is_linear else "to first order along each plan"
+        robust = "" if self.plant.disturbance_set is None else f", robust to the disturbance set ({standing})"
+        return f"Horizon {self.horizon}, {self._problem.options.backend} backend{robust}. Plans end in {self.terminal}."
 
     def filter(self, x: ArrayLike, u: ArrayLike) -> FilterResult:
         """The action nearest to the proposal `u` that keeps the promise of the state's status."""
-        state, proposal = (
-            _vector(x, self._state_shape, "The state"),
-            _vector(u, self._action_shape, "The action"),
-        )
-        if self._interval is not None:
-            kernel, kernel_state, kernel_proposal, answer = self._clip
-            kernel_state[:], kernel_proposal[:] = state, proposal
-            kernel.run()
-            applies, passes, clipped = answer.tolist()
-            if applies:
-                action = kernel_proposal.copy() if passes else np.array((float(np.float32(clipped)),))
-                return FilterResult(action, Status.SAFE, 0.0, not passes, False)
-        return self._filter(0, state, proposal)
+        state = _vector(x, self._state_shape, "The state")
+        if not math.isfinite(sum(state.tolist())):
+            require_finite(state, "The state")
+        return self._filter(0, state, _vector(u, self._action_shape, "The action"))
 
     def filter_batch(
         self, states: ArrayLike, actions: ArrayLike, rows: ArrayLike | None = None
@@ -158,13 +152,7 @@ class SafetyFilter:
         )
         pending: Sequence[int] = range(count)
         if self._interval is not None and count:
-            kernel = self._interval.kernel(count)
-            kernel.arrays["x"].ravel()[:], kernel.arrays["proposal"].ravel()[:] = (
-                states.ravel(),
-                actions.ravel(),
-            )
-            kernel.run()
-            applies, passes, clipped = kernel.arrays["answer"].reshape(count, 3).T
+            applies, passes, clipped = self._interval.answers(states, actions).T
             result.intervened = applies > passes
             np.copyto(actions[:, 0], clipped.astype(np.float32), where=result.intervened)
             pending = () if applies.all() else np.flatnonzero(applies == 0).tolist()
@@ -182,43 +170,19 @@ class SafetyFilter:
         return result
 
     def _filter(self, row: int, state: Array, proposal: Array) -> FilterResult:
-        if not math.isfinite(sum(state.tolist())):
-            require_finite(state, "The state")
-        memory, state, values = self._memories[row], np.asarray(state, np.float64), proposal.tolist()
-        target = wanted = proposal.astype(np.float64)
-        if not (all(map(le, self._input_low, values)) and all(map(le, values, self._input_high))):
-            target, wanted = self._tamed(state, target, memory.plan)
-        decision = self._ladder.decide(Request(state, target, wanted, memory))
-        memory.plan = decision.plan
-        if decision.fallback:
+        result = self._ladder.decide(state, proposal, self._memories[row])
+        if result.intervened and math.isnan(sum(proposal.tolist())) and np.isnan(proposal).any():
+            self._warn_once("nan")
+        if result.fallback:
             self._warn_once("fallback")
-        if decision.status is Status.UNRECOVERABLE:
-            if self._options.on_unrecoverable == "raise":
+        if result.value and result.status is Status.UNRECOVERABLE:
+            if self._problem.options.on_unrecoverable == "raise":
                 raise UnrecoverableStateError(
                     f"No plan reaches the terminal set from {state}. Reset the environment, lengthen the "
                     "horizon, or use on_unrecoverable='best_effort'."
                 )
             self._warn_once("unrecoverable")
-        action = decision.action
-        return FilterResult(
-            action, decision.status, decision.value, action.tolist() != values, decision.fallback
-        )
-
-    def _tamed(self, state: Array, proposal: Array, stored: CertifiedPlan | None) -> tuple[Array, Array]:
-        """A finite target and an action within the bounds, for a proposal that is NaN or out of range."""
-        problem, plant = self._problem, self.plant
-        is_nan = np.isnan(proposal)
-        if is_nan.any():
-            self._warn_once("nan")
-            planned = problem.feedback_action(
-                state, problem.resting_plan if stored is None else stored.shifted
-            )
-            proposal = np.where(is_nan, planned, proposal)
-        wanted = problem.rounded(proposal)
-        if plant.input_dim == 1:
-            return wanted, wanted
-        centre, farthest = plant.equilibrium[1], _FARTHEST_TARGET * plant.input_scale.max()
-        return np.clip(proposal, centre - farthest, centre + farthest), wanted
+        return result
 
     def _warn_once(self, condition: str) -> None:
         if condition not in self._warned:
@@ -258,16 +222,14 @@ class SafetyFilter:
         errors = np.asarray(error, np.float64)
         if errors.shape[-1:] != self._state_shape:
             raise ValueError(f"The error has shape {errors.shape}, but needs {self.plant.state_dim} entries.")
-        covered = self._problem.covers(errors)
+        if self.plant.disturbance_set is None:
+            covered = (np.abs(errors) <= self._allowed_error).all(axis=-1)
+        else:
+            covered = is_within(self.plant.disturbance_set, errors, self._allowed_error)
         return covered if errors.ndim > 1 else bool(covered)
 
     def _has_interval(self, state: Array) -> bool:
-        if self._interval is None:
-            return False
-        kernel, kernel_state, kernel_proposal, answer = self._clip
-        kernel_state[:], kernel_proposal[:] = state, 0.0
-        kernel.run()
-        return bool(answer[0])
+        return self._interval is not None and self._interval.applies(state)
 
     def _for_each(self, x: ArrayLike, evaluate: Callable[[Array], Any], dtype: type) -> Any:
         states, n = as_numbers(x, "The state"), self.plant.state_dim
@@ -284,17 +246,25 @@ class SafetyFilter:
 
     def __getstate__(self) -> dict[str, Any]:
         # Solvers neither pickle nor copy, and hold nothing that an answer depends on.
-        return {
-            "design": (self.plant, self.horizon, self.terminal, self._options),
-            "memory": (self._memories, self._warned),
-        }
+        problem = self._problem
+        design = (problem.frame, problem.horizon, problem.terminal, problem.options)
+        return {"plant": self.plant, "design": design, "memory": (self._memories, self._warned)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._build(*state["design"])
+        self._build(state["plant"], Problem(*state["design"]))
         self._memories, self._warned = copy.deepcopy(state["memory"])
 
     def __repr__(self) -> str:
-        return f"<SafetyFilter for {self.plant.name!r}. {self.describe()}>"
+        return f"<SafetyFilter for {self.plant.name!r}. {self._summary()}>"
+
+
+def _terminal_choice(plant: Plant, terminal: TerminalChoice | None) -> TerminalChoice:
+    if terminal is not None:
+        return terminal
+    # A plant's own set was not made for disturbances, unless it is of the one kind that can be.
+    if plant.terminal is None or (plant.disturbance_set is not None and not is_polytope(plant.terminal)):
+        return "auto"
+    return plant.terminal
 
 
 def _vector(value: Any, shape: tuple[int], name: str) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array, as_numbers, as_vector
+from pcbf_gym.model.description import Model
 from pcbf_gym.model.sets import positive_definite
 
 MAX_HORIZON = 10_000
@@ -47,7 +48,7 @@ class Options:
         )
 
 
-def check_horizon(horizon: Any, plant: Plant) -> int:
+def check_horizon(horizon: Any, plant: Plant | Model) -> int:
     if isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 1:
         raise ValueError(f"horizon must be a whole number of steps, at least 1, or None; not {horizon!r}.")
     limit = min(MAX_HORIZON, MAX_PLAN_SIZE // (plant.state_dim + plant.input_dim) ** 2)

@@ -1,118 +1,139 @@
 """The one description of the barrier and filter problems that every solver and the certificate read.
 
-A plan is an array of `N + 1` stages, each a row `(x, u)`. The last input is the one that would follow.
+A plan is an array of `N + 1` stages, each a row `(x, u, p)`. The last input is the one that would follow.
+Its rows are each stage's in turn, then the terminal ones, and every one of them asks `value + margin <= 0`.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 
+import casadi as ca
 import numpy as np
-from scipy.linalg import block_diag
 
-from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.feedback import gains_at_equilibrium, lqr
-from pcbf_gym.safety.margins import Rounding, disturbance_margins, responses
+from pcbf_gym.model.description import Mask
+from pcbf_gym.safety import tube
+from pcbf_gym.safety.feedback import responses, spectral_radius
+from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
-from pcbf_gym.safety.terminal import TerminalSet
+from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+from pcbf_gym.safety.tolerances import NO_ROOM
 
-
-@dataclass(frozen=True)
-class Limits:
-    """Bounds: `H x_i <= states[i]`, `H u_i <= inputs[i]`, and one a terminal row (or the radius)."""
-
-    states: Array
-    inputs: Array
-    terminal: Array
+_LONGEST_UNBLOCKED = 120
+_BLOCK_SHARE = 0.1  # of the steps before it
+_PULLS = (1.0, *(1 - np.geomspace(1e-6, 1.0, 40)))  # from the whole action, in growing steps, to none of it
 
 
 class Problem:
-    """A plant, horizon and terminal set with their limits at three depths.
-
-    `exact` are the paper's. Solvers aim for `aimed`, which leaves room for rounding. The certificate asks
-    for `certified`, half a stage's growth less, which leaves room for the solver.
-    """
-
-    def __init__(self, plant: Plant, horizon: int, terminal: TerminalSet, options: Options) -> None:
-        self.plant, self.horizon, self.terminal, self.options = plant, horizon, terminal, options
+    def __init__(self, frame: Frame, horizon: int, terminal: TerminalSet, options: Options) -> None:
+        self.frame, self.model, self.horizon = frame, frame.model, horizon
+        self.terminal, self.options = terminal, options
         self.lands = terminal.equalities > 0
-        self.gain = lqr(plant)[0] if terminal.gain is None else terminal.gain
+        self.gain = frame.regulator.gain if terminal.gain is None else frame.in_frame_units(terminal.gain)
+        self.holding_gains = np.tile(self.gain, (horizon, 1, 1))
+        self.gains = self.holding_gains
         if self.lands:
-            self.gains = gains_at_equilibrium(plant, horizon, lands=True)
-        else:
-            self.gains = np.broadcast_to(self.gain, (horizon, *self.gain.shape))
-        self.resting_plan = np.tile(np.concatenate(plant.equilibrium), (horizon + 1, 1))
-        self.soft_rows = np.ones(len(plant.state_set.h))
-        self.soft_rows[list(options.hard_rows)] = 0.0
-        self.slack_scale = float(np.median(np.abs(plant.state_set.H) @ plant.state_scale))
-        self._set_limits()
-        self._input_low, self._input_high = (bound.tolist() for bound in plant.input_bounds_float32)
+            self.gains = frame.regulator.landing_gains(np.hstack([frame.A, frame.B]), horizon)
+        self.soft_rows = ~np.isin(np.arange(self.model.soft_count), options.hard_rows)
+        self.soft_widths = frame.widths[: self.model.soft_count]
+        self.slack_scale = float(np.median(self.soft_widths))
+        self._set_terminal_rows()
+        self._set_margins()
+        n = self.model.state_dim
+        self.input_low, self.input_high = self.model.low[n:].tolist(), self.model.high[n:].tolist()
+        self._low32, self._high32 = (bound.tolist() for bound in self.model.input_bounds_float32)
 
-    def _set_limits(self) -> None:
-        plant, terminal, options = self.plant, self.terminal, self.options
-        states, inputs = plant.state_set, plant.input_set
-        rows = block_diag(states.H, inputs.H)
-        terminal_rows = terminal.linearised(self.resting_plan[0])[0]
-        response = responses(plant, self.gains)
-        rounding = Rounding.of(plant, rows, response)
+    def _set_terminal_rows(self) -> None:
+        """An equality is two opposite rows. A ball gives the box around it, which only solvers use."""
+        terminal, z = self.terminal, self.model.symbol()
+        count = terminal.row_count if terminal.is_ball else terminal.equalities
+        signs = np.vstack([np.eye(terminal.row_count), -np.eye(count, terminal.row_count)])
+        rows = ca.sparsify(ca.DM(signs)) @ terminal.residual(z) - float(terminal.is_ball)
+        self.terminal_rows = ca.Function("terminal_rows", [z], [rows])
+        self.terminal_slopes = signs @ terminal.linearised(self.frame)[0]
+        self.terminal_prices = np.abs(signs) @ np.broadcast_to(terminal.price, terminal.row_count)
+        self.is_equality: Mask = np.abs(signs[:, : terminal.equalities]).sum(axis=1) > 0
+        self.stage_row_count = self.horizon * self.model.row_count
+        self.row_count = self.stage_row_count + len(signs)
 
-        stages = np.arange(self.horizon)[:, None]
-        limits = np.concatenate([states.h, inputs.h])
-        limits = limits - disturbance_margins(plant.disturbance_set, rows, response)[:-1]
-        state_limits, input_limits = np.hsplit(limits, [len(states.h)])
-        state_limits -= stages * options.tightening + (stages > 0) * (np.abs(states.H) @ options.margin)
-        terminal_limits = -disturbance_margins(plant.disturbance_set, terminal_rows, response)[-1]
-        # Clipping keeps a rounded action inside a box; a slanted face needs a margin from the first stage on.
-        slanted = (np.count_nonzero(inputs.H, axis=1) > 1) * 2 * (np.abs(inputs.H) @ rounding.action_error)
-        input_limits -= slanted
+    def _set_margins(self) -> None:
+        frame, options, horizon, soft = self.frame, self.options, self.horizon, self.model.soft_count
+        self.sources = tube.Sources.of(frame, responses(frame.A, frame.B, self.gains))
+        stages = np.arange(horizon)[:, None]
+        asked = np.zeros((horizon, self.model.row_count))
+        asked[:, :soft] = stages * options.tightening + (stages > 0) * row_margins(frame, options)[:soft]
+        self.fixed_margins = self.joined(asked / frame.widths, 0.0)
+        self.floors = tube.floors(frame, horizon, self.terminal_slopes)
+        touches = np.abs(self.terminal_rows(frame.stage).full().ravel()) < NO_ROOM
+        has_room = self.joined(~frame.resting_rows, ~self.is_equality & ~(touches & frame.resting_rows.any()))
+        self.terms = tube.reserve_terms(frame, horizon, self.joined(stages, horizon), has_room)
+        self.total_growth, latest = self.growth_at_rest(self.gains)
+        self.margins = tube.Margins(
+            **tube.margins_from(self.total_growth, latest, self.fixed_margins, self.floors, self.terms)
+        )
 
-        def less(margins: Array, terminal_margins: Array) -> Limits:
-            on_states, on_inputs = np.hsplit(margins, [len(states.h)])
-            if terminal.is_ball:
-                last = np.array([1 - np.linalg.norm(terminal_margins)])
-            else:
-                last = terminal_limits - terminal_margins * (
-                    np.arange(len(terminal_rows)) >= terminal.equalities
-                )
-            return Limits(state_limits - on_states, input_limits - on_inputs, last)
+    def growth_at_rest(self, gains: Array) -> tuple[Array, Array]:
+        """The `total` and `latest` of `margins_from`, where every stage has the frame's slopes."""
+        response = responses(self.frame.A, self.frame.B, gains)
+        by_age = self.sources.growth(self.frame.row_slopes @ response)
+        by_age = np.concatenate([np.zeros_like(by_age[:1]), by_age[:-1]])
+        at_end = self.sources.growth(self.terminal_slopes @ response) * ~self.is_equality[:, None]
+        if self.terminal.is_ball:
+            at_end[:] = np.linalg.norm(at_end[:, : self.terminal.row_count], axis=1, keepdims=True)
+        total = np.vstack([by_age.cumsum(axis=0).reshape(-1, 2), at_end.sum(axis=0)])
+        return total.T, np.vstack([by_age.reshape(-1, 2), at_end[-1]]).T
 
-        all_margins, terminal_margins = rounding.margins(rows), rounding.margins(terminal_rows)
-        margins = all_margins[:-1]
-        earlier = np.vstack([margins[:1], margins[:-1]])
-        self.exact = less(0 * margins, 0 * terminal_margins[-1])
-        self.aimed = less(margins, terminal_margins[-1])
-        self.certified = less((margins + earlier) / 2, terminal_margins[-2:].mean(axis=0))
-        # How far the filter stage loosens the slacks to get an interior: less than any margin.
-        self.play = float(all_margins[1, : len(states.h)].min()) / 4
-        # Floating point cannot meet a terminal equality exactly. This is in half-widths of the state set.
-        self.equality_tolerance = 2 * float(rounding.least_growth[-1])
-        self.rounding_error = np.abs(rounding.errors).sum(axis=1)
+    def joined(self, stages: Array | Mask | float, terminal: Array | Mask | float) -> Array:
+        """One number for each row of a plan."""
+        rows = np.empty(self.row_count)
+        self.stage_part(rows)[:], self.terminal_part(rows)[:] = stages, terminal
+        return rows
 
-    def limits(self, with_margins: bool) -> Limits:
-        return self.aimed if with_margins else self.exact
+    def stage_part(self, rows: Array) -> Array:
+        """A view with one row a stage."""
+        return rows[: self.stage_row_count].reshape(self.horizon, self.model.row_count, *rows.shape[1:])
+
+    def terminal_part(self, rows: Array) -> Array:
+        return rows[self.stage_row_count :]
+
+    @cached_property
+    def block_starts(self) -> Array:
+        """Over a long horizon, late stages are corrected in blocks, which keeps the problems small."""
+        A, B, gain = self.frame.A, self.frame.B, self.gain
+        longest, held, settled = 1, A + B @ gain, np.ix_(self.frame.rest.settled, self.frame.rest.settled)
+        while self.horizon > _LONGEST_UNBLOCKED and longest < _BLOCK_SHARE * self.horizon:
+            held = A @ held + B @ gain
+            if spectral_radius(held[settled]) > 1 + NO_ROOM:  # feedback that is held this long overshoots
+                break
+            longest += 1
+        starts = [0]
+        while starts[-1] < self.horizon:
+            starts.append(starts[-1] + int(np.clip(_BLOCK_SHARE * starts[-1], 1, max(longest // 2, 1))))
+        return np.array(starts[:-1])
+
+    @cached_property
+    def block_lengths(self) -> Array:
+        return np.diff(self.block_starts, append=self.horizon)
 
     def rounded(self, action: Array) -> Array:
         """`action` as a float32 action space will receive it."""
-        clipped = list(map(min, map(max, action.tolist(), self._input_low), self._input_high))
+        clipped = list(map(min, map(max, action.tolist(), self._low32), self._high32))
         return np.array(clipped, np.float32).astype(np.float64)
 
-    def feedback_action(self, state: Array, plan: Array) -> Array:
-        """The plan's first input, corrected for where the state is and pulled into the input set."""
-        n, inputs, centre = self.plant.state_dim, self.plant.input_set, self.plant.equilibrium[1]
-        with np.errstate(all="ignore"):
-            action = plan[0, n:] + self.gains[0].dot(state - plan[0, :n])
-        action = self.rounded(centre if math.isnan(sum(action.tolist())) else action)
-        if inputs.is_box:
-            return action
-        overshoot = inputs.H @ (action - centre) / (self.exact.inputs[0] - inputs.H @ centre)
-        return self.rounded(centre + (action - centre) / max(overshoot.max(), 1.0))
+    def admissible(self, state: Array, action: Array) -> Array:
+        """`action` rounded, and pulled towards the steady input until it meets every hard row."""
+        model, centre = self.model, self.frame.rest.point[self.model.state_dim :]
+        action = centre if math.isnan(sum(action.tolist())) else self.rounded(action)
+        for share in _PULLS:
+            pulled = self.rounded(centre + share * (action - centre))
+            if not (model.rows(model.stage(np.append(state, pulled))).full()[model.soft_count :] > 0).any():
+                break
+        return pulled
 
-    def covers(self, errors: Array) -> Array:
-        """For each row of one-step model errors, whether the margins were sized for it."""
-        allowed = self.rounding_error + self.options.margin
-        disturbances = self.plant.disturbance_set
-        if disturbances is None:
-            return (np.abs(errors) <= allowed).all(axis=-1)
-        return (errors @ disturbances.H.T <= disturbances.h + np.abs(disturbances.H) @ allowed).all(axis=-1)
+
+def row_margins(frame: Frame, options: Options) -> Array:
+    """The option `margin`, which is given for each state, as it moves each row, in the row's own units."""
+    n = frame.model.state_dim
+    return np.abs(frame.row_slopes[:, :n]) @ (options.margin / frame.state_scale) * frame.widths

@@ -16,8 +16,7 @@ import pytest
 
 from pcbf_gym import SafetyFilter, UnrecoverableStateError, plants
 from pcbf_gym.analysis.trials import AGENTS
-from pcbf_gym.safety import interval
-from pcbf_gym.safety.solvers import dense_qp, recall
+from pcbf_gym.safety.solvers import dense_qp
 
 KINDS = ["status", "exception", "nan", "wrong"]
 
@@ -72,8 +71,6 @@ class Faults:
         monkeypatch.setattr(daqp, "Model", Model)
         monkeypatch.setattr(cp.Problem, "solve", solve)
         monkeypatch.setattr(ca, "nlpsol", Ipopt)
-        for shortcut in (interval, recall):  # these answer without a solver, which would hide the faults
-            monkeypatch.setattr(shortcut, "MOST_STATES", 0)
 
     def spoil(self, answer):
         self.hits += 1
@@ -156,7 +153,9 @@ def test_faults_from_the_first_step_find_no_stored_plan_and_still_no_violation(n
     )
     safe = candidates[safety.is_safe(candidates)]
     # The starts that feedback alone handles worst.
-    for start in sorted(safe, key=lambda x: -np.abs(safety._problem.gain @ x).max())[:2]:
+    for start in sorted(
+        safe, key=lambda x: -np.abs(safety._problem.gain @ (x / safety._problem.frame.state_scale)).max()
+    )[:2]:
         safety.reset()
         results, violation = run(safety, faults, [kind] * 4, start)
         assert violation == 0 and all(result.status == "safe" for result in results)

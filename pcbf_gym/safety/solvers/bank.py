@@ -1,22 +1,23 @@
-"""The solvers of one problem, in the order to try them, and the guard around every call to one."""
+"""The solvers of one problem, and the guard around every call to one."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.certificate import Certificate
+from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
+from pcbf_gym.safety.guesses import Guesses
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import Solver, SparseSolver
 from pcbf_gym.safety.solvers.casadi_ipopt import IpoptSolver
 from pcbf_gym.safety.solvers.condensing import Condenser
 from pcbf_gym.safety.solvers.daqp_sqp import DaqpSolver
 from pcbf_gym.safety.solvers.scipy_nnls import PlanFinder
+from pcbf_gym.safety.solvers.sparse import SparseSolver
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -28,53 +29,60 @@ T = TypeVar("T")
 
 
 class SolverBank:
+    """`fast` serves the filter stage and `fast_barrier` the barrier stage. Each is None where it cannot."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.certificate = problem, Certificate(problem)
-        plant, options = problem.plant, problem.options
-        inputs = problem.horizon * plant.input_dim
-        is_small = (
-            inputs <= MOST_CONDENSED_INPUTS and inputs * problem.resting_plan.size <= MOST_CONDENSED_ENTRIES
-        )
+        self.guesses, options = Guesses(problem, self.certificate), problem.options
+        inputs = len(problem.block_starts) * problem.model.input_dim
+        entries = inputs * problem.horizon * problem.model.size
         self.fast: DaqpSolver | None = None
         self.finder: PlanFinder | None = None
-        if is_small:
+        if inputs <= MOST_CONDENSED_INPUTS and entries <= MOST_CONDENSED_ENTRIES:
             model = Condenser(problem)
             self.finder = PlanFinder(problem, model, self.certificate)
-            if options.backend == "fast":
+            if options.backend == "fast" and options.lyapunov is None:
                 self.fast = DaqpSolver(problem, self.certificate, model)
-
-    def any_safe_plan(self, state: Array) -> Array | None:
-        return None if self.finder is None else attempt(self.finder.find, state)
+        # The fast solver knows only the paper's own barrier problem; its variants are the reference's.
+        is_plain = options.slack_norm == np.inf and options.terminal_weight is None
+        self.fast_barrier = self.fast if is_plain else None
+        if self.fast_barrier is None and problem.model.is_linear:
+            self.reference = self._cvxpy()
 
     @cached_property
     def reference(self) -> SparseSolver:
-        if not self.problem.plant.is_linear:
-            return IpoptSolver(self.problem, self.certificate)
+        """Behind the fast solver IPOPT serves linear plants too: unlike CVXPY, it needs no import."""
+        return IpoptSolver(self.problem, self.certificate)
+
+    def _cvxpy(self) -> SparseSolver:
         from pcbf_gym.safety.solvers.cvxpy_clarabel import CvxpySolver  # importing CVXPY takes a second
 
         return CvxpySolver(self.problem, self.certificate)
 
-    def for_barrier(self, try_fast: bool = True) -> Iterator[Solver]:
-        """The fast solver knows only the paper's own barrier problem; its variants are the reference's."""
-        options = self.problem.options
-        if (
-            self.fast is not None
-            and try_fast
-            and options.slack_norm == np.inf
-            and not options.terminal_weight
-        ):
-            yield self.fast
-        yield self.reference
+    def any_safe_plan(self, state: Array) -> CertifiedPlan | None:
+        """A plan with no slack, found without either solver."""
+        if self.finder is None:
+            return None
+        plan = attempt(self.finder.find, state, self.guesses.resting(state))
+        if plan is None and not self.problem.model.is_linear:
+            plan = attempt(self.finder.find, state, self.guesses.braking(state))
+        return plan
 
 
 def attempt(solve: Callable[..., T], *arguments: object) -> T | None:
     """The result of `solve`, or None whatever goes wrong in it, short of the user stopping the run."""
     try:
-        return solve(*arguments)
-    except (KeyboardInterrupt, SystemExit):
-        raise
+        with np.errstate(all="ignore"):  # the state may be huge, and a solver's answer anything
+            return solve(*arguments)
     except BaseException as error:  # a panic in Clarabel is no Exception
-        if isinstance(error.__cause__, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None  # CasADi wraps it
-        logger.debug("A solver failed.", exc_info=True)
+        note_failure(error)
         return None
+
+
+def note_failure(error: BaseException) -> None:
+    """Log a solver's failure, or raise if it is the user who stops the run."""
+    if isinstance(error, KeyboardInterrupt | SystemExit):
+        raise error
+    if isinstance(error.__cause__, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
+        raise KeyboardInterrupt from None  # CasADi wraps it
+    logger.debug("A solver failed.", exc_info=error)

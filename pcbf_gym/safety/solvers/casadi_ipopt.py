@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
@@ -10,7 +10,9 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import Slacks, SolverError, SparseSolver, lyapunov_terms
+from pcbf_gym.safety.solvers.base import Slacks, SolverError, lyapunov_terms
+from pcbf_gym.safety.solvers.sparse import SparseSolver
+from pcbf_gym.safety.tolerances import FAR
 
 _SETTINGS = {
     "print_time": False,
@@ -34,43 +36,72 @@ _SMOOTHING = 1e-9  # makes the 2-norm of a zero slack differentiable
 class _Programme:
     solver: ca.Function
     lower: Array
-    unpack: ca.Function  # variables -> plan, slacks, terminal slack
-    pack: ca.Function  # plan -> variables
+    upper: Array
+    plan_rows: Array  # the rows of a plan that its first constraints are
+
+
+@dataclass
+class _Given:
+    """The parameters of a programme, as numbers or as symbols."""
+
+    state: Array
+    guess: Array
+    radius: float  # of a terminal ball
+    give: Array  # how far a unit of slack moves each state row
+    terminal_weight: float = 0.0
+    budget: float = 0.0
+    target: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class IpoptSolver(SparseSolver):
+    """The variables are in the units of `Frame`, counted from the guess."""
+
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
         super().__init__(problem, certificate)
         self._programmes: dict[tuple[str, bool], _Programme] = {}
 
     def solve_barrier(
-        self, state: Array, guess: Array, with_margins: bool, terminal_weight: float | None
-    ) -> tuple[Array, Slacks] | None:
-        return self._solve("barrier", state, guess, with_margins, terminal_weight, np.zeros(0))
+        self, state: Array, guess: Array, margins: Array, slacks: Slacks, terminal_weight: float | None
+    ) -> Array | None:
+        given = self._with_slacks(state, guess, margins, slacks, terminal_weight)
+        return self._solve("barrier", terminal_weight is not None, given, margins)
 
-    def solve_closest(self, state: Array, target: Array, guess: Array, slacks: Slacks) -> Array | None:
-        given = np.concatenate([target, slacks.states.ravel(), [slacks.terminal]])
-        solution = self._solve("closest", state, guess, True, self.problem.options.terminal_weight, given)
-        return None if solution is None else solution[0]
+    def solve_closest(self, state: Array, guess: Array, margins: Array, target: Array) -> Array | None:
+        given = _Given(state, guess, 1 - margins[-1], 0 * self.problem.soft_widths, target=target)
+        return self._solve("closest", self.problem.options.terminal_weight is not None, given, margins)
 
     def solve_least_effort(
-        self, state: Array, guess: Array, with_margins: bool, budget: float
+        self, state: Array, guess: Array, margins: Array, slacks: Slacks, budget: float
     ) -> Array | None:
         weight = self.problem.options.terminal_weight
-        solution = self._solve("least_effort", state, guess, with_margins, weight, np.array([budget]))
-        return None if solution is None else solution[0]
+        given = self._with_slacks(state, guess, margins, slacks, weight)
+        given.budget = budget / slacks.unit
+        return self._solve("least_effort", weight is not None, given, margins)
 
-    def _solve(
-        self, goal: str, state: Array, guess: Array, with_margins: bool, weight: float | None, given: Array
-    ) -> tuple[Array, Slacks] | None:
-        key = (goal, weight is not None)
-        if key not in self._programmes:
-            self._programmes[key] = self._build(*key)
-        programme = self._programmes[key]
-        parameters = np.concatenate([state, [with_margins, weight or 0.0], given])
-        start = guess.copy()
-        start[0, : len(state)] = state
-        solution = programme.solver(x0=programme.pack(start.T), p=parameters, lbg=programme.lower, ubg=0)
+    def _with_slacks(
+        self, state: Array, guess: Array, margins: Array, slacks: Slacks, weight: float | None
+    ) -> _Given:
+        give = slacks.rows * slacks.unit / self.problem.soft_widths
+        return _Given(state, guess, 1 - margins[-1], give, (weight or 0.0) / slacks.unit)
+
+    def _solve(self, goal: str, soft_terminal: bool, given: _Given, margins: Array) -> Array | None:
+        problem, size = self.problem, self.problem.model.size
+        if (goal, soft_terminal) not in self._programmes:
+            self._programmes[goal, soft_terminal] = _Builder(problem, goal, soft_terminal).build()
+        programme, plan = self._programmes[goal, soft_terminal], given.guess.copy()
+        plan[0, : len(given.state)] = given.state
+        given.guess = plan
+        rows = (
+            problem.model.smooth_rows(plan[:-1].T).full().T / problem.frame.widths,
+            problem.terminal_rows(plan[-1]).full().ravel(),
+        )
+        upper = programme.upper.copy()
+        upper[: len(programme.plan_rows)] = np.where(problem.joined(*rows) < -FAR, np.inf, -margins)[
+            programme.plan_rows
+        ]
+        parameters = np.concatenate([np.ravel(each) for each in vars(given).values()])
+        start = np.zeros(programme.solver.numel_in(0))
+        solution = programme.solver(x0=start, p=parameters, lbg=programme.lower, ubg=upper)
         status = programme.solver.stats()["return_status"]
         if status == "NonIpopt_Exception_Thrown":  # how IPOPT reports the Ctrl-C that it swallowed
             raise KeyboardInterrupt
@@ -78,116 +109,109 @@ class IpoptSolver(SparseSolver):
             return None
         if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level"):
             raise SolverError(f"IPOPT ended with {status}")
-        plan, slacks, terminal_slack = programme.unpack(solution["x"], parameters)
-        return (
-            np.ascontiguousarray(plan.full().T),
-            Slacks(
-                np.maximum(slacks.full().T, 0), max(float(terminal_slack), 0), max(float(solution["f"]), 0)
+        plan[:, :size] += (
+            np.array(solution["x"]).ravel()[: len(plan) * size].reshape(-1, size) * problem.frame.scale
+        )
+        return plan
+
+
+class _Builder:
+    """Writes out the paper's safe MPC problem, with the cost of one `goal`."""
+
+    def __init__(self, problem: Problem, goal: str, soft_terminal: bool) -> None:
+        self._problem, self._goal, self._soft_terminal = problem, goal, soft_terminal
+        model, N, symbol = problem.model, problem.horizon, ca.SX.sym
+        self._given = _Given(
+            *(
+                symbol("state", model.state_dim),
+                symbol("guess", model.symbol().numel(), N + 1),
+                symbol("radius"),
             ),
+            *(symbol("give", model.soft_count), symbol("weight"), symbol("budget")),
+            symbol("target", model.input_dim * (goal == "closest")),
         )
+        self._step = symbol("step", model.size, N + 1)
+        moves = ca.diag(ca.DM(problem.frame.scale)) @ self._step
+        self._plan = self._given.guess + ca.vertcat(moves, ca.SX(len(model.parameters), N + 1))
+        self._variables = [ca.vec(self._step)]
+        self._zero: list[ca.SX] = []
+        self._at_most_zero: list[ca.SX] = []
 
-    def _build(self, goal: str, soft_terminal: bool) -> _Programme:
-        problem, plant, terminal, options = (
-            self.problem,
-            self.problem.plant,
-            self.problem.terminal,
-            self.problem.options,
+    def build(self) -> _Programme:
+        problem, n = self._problem, self._problem.model.state_dim
+        following = problem.model.smooth_successor(self._plan[:, :-1])
+        gaps = ca.diag(ca.DM(1 / problem.frame.state_scale)) @ (self._plan[:n, 1:] - following)
+        self._zero += [self._step[:n, 0], ca.vec(gaps)]
+        if not problem.terminal.plans_last_input:
+            self._zero.append(self._step[n:, -1])
+        stage_rows, total_slack = self._stage_rows()
+        terminal_rows, terminal_slack = self._terminal_rows()
+        cost = self._cost(total_slack + self._given.terminal_weight * terminal_slack)
+
+        # In the filter stage the first state and its slack are both fixed.
+        first_row = problem.model.soft_count * (self._goal == "closest")
+        is_used = problem.joined(True, self._terminal_rows_in_use()) * (
+            np.arange(problem.row_count) >= first_row
         )
-        n, m, N, rows = plant.state_dim, plant.input_dim, problem.horizon, len(plant.state_set.h)
-        state, margins, weight = ca.SX.sym("state", n), ca.SX.sym("margins"), ca.SX.sym("weight")
-        target, budget = ca.SX.sym("target", m), ca.SX.sym("budget")
-        fixed_slacks, fixed_terminal_slack = ca.SX.sym("slacks", rows, N), ca.SX.sym("terminal_slack")
-        given = {
-            "barrier": [],
-            "closest": [target, ca.vec(fixed_slacks), fixed_terminal_slack],
-            "least_effort": [budget],
-        }
-        parameters = ca.vertcat(state, margins, weight, *given[goal])
-
-        def limit(name: str) -> ca.SX:
-            exact = getattr(problem.exact, name).T
-            return ca.DM(exact) + margins * ca.DM(getattr(problem.aimed, name).T - exact)
-
-        # The variables are in half-widths from the equilibrium, so that badly scaled plants solve too.
-        scale, rest = np.concatenate([plant.state_scale, plant.input_scale]), problem.resting_plan[0]
-        scaled = ca.SX.sym("z", n + m, N + 1)
-        plan = ca.diag(ca.DM(scale)) @ scaled + ca.repmat(rest, 1, N + 1)
-        x, u = plan[:n, :], plan[n:, :]
-        variables: list[ca.SX] = []
-        constraints: list[tuple[ca.SX, bool]] = []  # an expression, and whether it is == 0 or <= 0
-
-        def new_slack(size: int) -> ca.SX:
-            variables.append(ca.SX.sym("slack", size))
-            constraints.append((-variables[-1], False))
-            return variables[-1]
-
-        state_limits, input_limits = limit("states"), limit("inputs")
-        state_rows, input_rows = ca.sparsify(ca.DM(plant.state_set.H)), ca.sparsify(ca.DM(plant.input_set.H))
-        cost, total_slack, slacks = ca.SX(0), ca.SX(0), []
-        for i in range(N):
-            successor = plant.dynamics(x[:, i], u[:, i])
-            variables.append(scaled[:, i])
-            constraints.append((scaled[:n, i + 1] - (successor - rest[:n]) / scale[:n], True))
-            if i == 0:
-                constraints.append(((x[:, 0] - state) / scale[:n], True))
-            if goal == "closest":
-                slacks.append(fixed_slacks[:, i])
-            else:
-                xi = new_slack(1 if options.slack_norm == np.inf else rows)
-                slacks.append(xi * problem.soft_rows)
-                total_slack += (
-                    ca.sqrt(ca.sumsqr(xi) + _SMOOTHING**2) if options.slack_norm == 2 else ca.sum1(xi)
-                )
-            constraints.append((input_rows @ u[:, i] - input_limits[:, i], False))
-            if i > 0 or goal != "closest":  # there the first state and its slack are both fixed
-                constraints.append((state_rows @ x[:, i] - state_limits[:, i] - slacks[i], False))
-            if i == 0 and goal == "closest" and options.lyapunov is not None:
-                L, price = lyapunov_terms(problem)
-                now, then = (ca.sumsqr(ca.DM(L) @ (point - rest[:n])) for point in (state, successor))
-                shortfall = new_slack(1)
-                constraints.append((then - (1 - options.lyapunov_rate) * now - shortfall, False))
-                cost += price * shortfall
-
-        variables.append(scaled[:, N])
-        terminal_slack = ca.SX(0)
-        if soft_terminal:
-            terminal_slack = fixed_terminal_slack if goal == "closest" else new_slack(1)
-        constraints += self._terminal_constraints(
-            plan[:, N], limit("terminal"), terminal_slack, soft_terminal
-        )
-        if not terminal.plans_last_input:
-            constraints.append((scaled[n:, N], True))
-
-        total_slack += weight * terminal_slack
-        if goal == "barrier":
-            cost += total_slack
-        elif goal == "closest":
-            cost += ca.sumsqr((u[:, 0] - target) / plant.input_scale.min())
-        else:
-            cost += ca.sumsqr(u[:, :N] / plant.input_scale.max())
-            constraints.append((total_slack - budget, False))
-
-        flat = ca.vertcat(*variables)
-        is_equality = [equal for expression, equal in constraints for _ in range(expression.numel())]
-        programme = {"x": flat, "p": parameters, "f": cost, "g": ca.vertcat(*(g for g, _ in constraints))}
-        guess = ca.SX.sym("guess", n + m, N + 1)
-        start = ca.substitute(flat, scaled, ca.diag(ca.DM(1 / scale)) @ (guess - ca.repmat(rest, 1, N + 1)))
+        plan_rows = np.flatnonzero(is_used)
+        sides = ca.vertcat(ca.vertcat(stage_rows, terminal_rows)[plan_rows.tolist()], *self._at_most_zero)
+        constraints = ca.vertcat(sides, *self._zero)
+        parameters = ca.vertcat(*map(ca.vec, vars(self._given).values()))
+        programme = {"x": ca.vertcat(*self._variables), "p": parameters, "f": cost, "g": constraints}
+        lower = np.where(np.arange(constraints.numel()) < sides.numel(), -np.inf, 0.0)
         return _Programme(
-            solver=ca.nlpsol("pcbf", "ipopt", programme, _SETTINGS),
-            lower=np.where(is_equality, 0.0, -np.inf),
-            unpack=ca.Function("unpack", [flat, parameters], [plan, ca.horzcat(*slacks), terminal_slack]),
-            pack=ca.Function("pack", [guess], [ca.substitute(start, flat, ca.SX.zeros(flat.shape))]),
+            ca.nlpsol("pcbf", "ipopt", programme, _SETTINGS), lower, np.zeros(len(lower)), plan_rows
         )
 
-    def _terminal_constraints(
-        self, stage: ca.SX, limit: ca.SX, slack: ca.SX, is_soft: bool
-    ) -> list[tuple[ca.SX, bool]]:
-        terminal = self.problem.terminal
-        residual, equal = terminal.residual(stage), terminal.equalities
+    def _new_slack(self, rows: int, columns: int = 1) -> ca.SX:
+        slack = ca.SX.sym("slack", rows, columns)
+        self._variables.append(ca.vec(slack))
+        self._at_most_zero.append(-ca.vec(slack))
+        return slack
+
+    def _stage_rows(self) -> tuple[ca.SX, ca.SX]:
+        """Every stage's rows less their slacks, and the sum of the slacks."""
+        problem, model, norm = self._problem, self._problem.model, self._problem.options.slack_norm
+        rows = ca.diag(ca.DM(1 / problem.frame.widths)) @ model.smooth_rows(self._plan[:, :-1])
+        if self._goal == "closest":
+            return ca.vec(rows), ca.SX(0)
+        xi = self._new_slack(1 if norm == np.inf else model.soft_count, problem.horizon)
+        rows[: model.soft_count, :] -= (
+            self._given.give if norm == np.inf else ca.diag(self._given.give)
+        ) @ xi
+        per_stage = ca.sqrt(ca.sum1(xi**2) + _SMOOTHING**2) if norm == 2 else ca.sum1(xi)
+        return ca.vec(rows), ca.sum2(per_stage)
+
+    def _terminal_rows(self) -> tuple[ca.SX, ca.SX]:
+        problem, terminal, last = self._problem, self._problem.terminal, self._plan[:, -1]
+        slack = self._new_slack(1) if self._soft_terminal and self._goal != "closest" else ca.SX(0)
         if terminal.is_ball:
             # The square over the radius is convex and, unlike the norm, smooth at the centre.
-            return [(ca.sumsqr(residual) / (limit + slack) - (limit + slack), False)]
-        gaps, sides = ca.vec(residual[:equal]), ca.vec((residual - limit)[equal:])
-        if is_soft:
-            return [(ca.vertcat(gaps, -gaps, sides) - slack, False)]
-        return [(gaps, True), (sides, False)]
+            radius = self._given.radius + slack
+            self._at_most_zero.append(ca.sumsqr(terminal.residual(last)) / radius - radius)
+        elif not self._soft_terminal:
+            self._zero.append(terminal.residual(last)[: terminal.equalities, 0])
+        return problem.terminal_rows(last) - slack / problem.terminal_prices, slack
+
+    def _terminal_rows_in_use(self) -> Array:
+        return (self._soft_terminal | ~self._problem.is_equality) * (1.0 - self._problem.terminal.is_ball)
+
+    def _cost(self, total_slack: ca.SX) -> ca.SX:
+        problem, frame, n = self._problem, self._problem.frame, self._problem.model.state_dim
+        inputs = self._plan[n : problem.model.size, :-1]
+        if self._goal == "barrier":
+            return total_slack
+        if self._goal == "least_effort":
+            self._at_most_zero.append(total_slack - self._given.budget)
+            return ca.sumsqr(inputs / frame.input_scale.max())
+        cost = ca.sumsqr((inputs[:, 0] - self._given.target) / frame.input_scale)
+        if problem.options.lyapunov is not None:
+            L, price = lyapunov_terms(problem)
+            now, then = (
+                ca.sumsqr(ca.DM(L) @ ((state - frame.stage[:n]) / frame.state_scale))
+                for state in (self._given.state, self._plan[:n, 1])
+            )
+            shortfall = self._new_slack(1)
+            self._at_most_zero.append(then - (1 - problem.options.lyapunov_rate) * now - shortfall)
+            cost += price * shortfall
+        return cost

@@ -1,189 +1,198 @@
-"""The constraints of a plan as affine functions of a step in its inputs alone.
+"""The rows of a plan as affine functions of a step in its inputs alone.
 
-A step `d` sets the first input to `origin + input_scale * d_0`, and changes input `i` by
-`K (change in x_i) + input_scale * d_i`. Without the stabilising `K`, the coefficients of an unstable plant
-would grow exponentially along the horizon.
+A step `d` sets the first input to `origin + input_scale * d_0`. In each later block of stages it changes the
+input by `K (change in x) + input_scale * d_i`, with the plan's own gain `K`. Without that feedback, the
+coefficients of an unstable plant would grow exponentially along the horizon.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
+from pcbf_gym.model.algebra import Matrix, constant, stack
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.kernel import Kernel, function
-from pcbf_gym.safety.certificate import work_per_stage
-from pcbf_gym.safety.problem import Limits, Problem
+from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
+from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.tangent import Tangent, TubeAlong
 
 UNBOUNDED = 1e30
-_MOST_SYMBOLIC_WORK = 20_000  # beyond this, matrix products in NumPy beat scalar operations in CasADi
+_NEVER_BINDS = 1e15  # room at rest, so large that float64 could not tell a margin from it
+_MOST_MARGIN = 1e3  # along a wild iterate the tube can overflow
+
+Indices = NDArray[np.intp]
 
 
+@dataclass(frozen=True)
 class TwoSided:
-    """A polytope's rows, with opposite ones merged into `lower <= rows @ z <= upper`."""
+    """Opposite rows of a plan, merged. `lower` is -1 where a row has no opposite."""
 
-    def __init__(self, H: Array) -> None:
-        self.upper: list[int] = []
-        self.lower: list[int] = []  # -1 where a row has no opposite
-        unpaired: dict[bytes, int] = {}
-        for index, row in enumerate(H + 0.0):
-            position = unpaired.pop((0.0 - row).tobytes(), None)
-            if position is None:
-                unpaired[row.tobytes()] = len(self.upper)
-                self.upper.append(index)
-                self.lower.append(-1)
+    upper: Indices
+    lower: Indices
+
+    @classmethod
+    def of_stage(cls, problem: Problem) -> TwoSided:
+        frame, pairs = problem.frame, []
+        unpaired: dict[bytes, list[int]] = {}
+        for index in np.flatnonzero(frame.room < _NEVER_BINDS).tolist():
+            row, is_linear = frame.row_slopes[index] + 0.0, problem.model.linear_rows[index]
+            if is_linear and (pair := unpaired.pop((0.0 - row).tobytes(), None)):
+                pair[1] = index
             else:
-                self.lower[position] = index
-        self.rows = H[self.upper]
+                pairs.append([index, -1])
+                unpaired |= {row.tobytes(): pairs[-1]} if is_linear else {}
+        return cls(*np.array(pairs).T)
 
-    def bounds(self, limits: Array) -> tuple[Array, Array]:
-        padded = np.hstack([limits, np.full((len(limits), 1), UNBOUNDED)])
-        return -padded[:, self.lower], padded[:, self.upper]
+    @classmethod
+    def of_end(cls, problem: Problem) -> TwoSided:
+        count = problem.terminal.row_count
+        opposite = np.arange(count) + count
+        return cls(np.arange(count), np.where(opposite < len(problem.is_equality), opposite, -1))
+
+    def shifted(self, starts: Indices) -> TwoSided:
+        return TwoSided(
+            *(np.where(side < 0, -1, side + starts[:, None]).ravel() for side in (self.upper, self.lower))
+        )
 
 
 class Condenser:
-    """Linearises about `plan`: row `r` of the constraints becomes `values[r] + slopes[r] @ step`.
+    """`linearise()` works about `plan`. Row `r` of the plan then asks `change <= room()[r]`.
 
-    The rows are each stage's state and input rows in turn, then the terminal residual.
+    `slopes @ step` is that change for the rows `sides.upper`, and minus that for the rows `sides.lower`.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        plant, terminal = problem.plant, problem.terminal
-        self.state_rows, self.input_rows = TwoSided(plant.state_set.H), TwoSided(plant.input_set.H)
-        self.stage_rows = block_diag(self.state_rows.rows, self.input_rows.rows)
-        self.stage_row_count = problem.horizon * len(self.stage_rows)
-        self.row_count = self.stage_row_count + terminal.residual.numel_out(0)
-        self.step_size = (problem.horizon + terminal.plans_last_input) * plant.input_dim
-        self.ball_rows = plant.state_dim if terminal.is_ball else 0
-        self.plan, self.origin = problem.resting_plan.copy(), plant.equilibrium[1].copy()
-        self.first_state, self.first_input = np.split(self.plan[0], [plant.state_dim])
-        self.values, self.slopes = np.zeros(self.row_count), np.zeros((self.row_count, self.step_size))
-        # After a step, the plan is `unmoved + responses @ step`.
-        self._flat_plan, self._unmoved = self.plan.reshape(-1), np.zeros(self.plan.size)
-        self._responses = np.zeros((self.plan.size, self.step_size))
+        self._problem, self._tangent = problem, Tangent(problem)
+        self._tube = TubeAlong(self._tangent)
+        model, horizon, n, m = (
+            problem.model,
+            problem.horizon,
+            problem.model.state_dim,
+            problem.model.input_dim,
+        )
+        self.plan, self.margins = self._tangent.plan, self._tube.margins
+        self.first_state, self.first_input = self.plan[0, :n], self.plan[0, n : model.size]
+        self.origin = self.first_input.copy()
 
-        plan, origin = ca.MX.sym("plan", *self.plan.T.shape), ca.MX.sym("origin", plant.input_dim)
-        step, work = ca.MX.sym("step", self.step_size), problem.horizon * work_per_stage(problem)
-        moved, rows, local_slopes = self._model(plan, origin, step)
+        self.stage_sides, self._end_sides = TwoSided.of_stage(problem), TwoSided.of_end(problem)
+        stages = self.stage_sides.shifted(model.row_count * np.arange(horizon))
+        end = self._end_sides.shifted(np.array([problem.stage_row_count]))
+        self.sides = TwoSided(np.append(stages.upper, end.upper), np.append(stages.lower, end.lower))
+        self.stage_side_count, self.ball_rows = len(stages.upper), n * problem.terminal.is_ball
 
-        def kernel(**outputs: ca.MX) -> Kernel:
-            outputs |= {"values": rows, "unmoved": moved}
-            at_zero = ca.substitute(list(outputs.values()), [step], [ca.MX.zeros(self.step_size)])
-            given = {"plan": plan, "origin": origin}
-            return Kernel(
-                function("linearise", given, dict(zip(outputs, at_zero, strict=True)), work),
-                **{"plan": self.plan, "origin": self.origin, "values": self.values, "slopes": self.slopes},
-                **{"unmoved": self._unmoved, "responses": self._responses},
-            )
-
-        self._products = None
-        if not plant.is_linear and self.step_size * work <= _MOST_SYMBOLIC_WORK:
-            self._kernel = kernel(slopes=ca.jacobian(rows, step).T, responses=ca.jacobian(moved, step).T)
+        starts = np.append(problem.block_starts, [horizon] * problem.terminal.plans_last_input).astype(int)
+        self._nudges, self._nudged = np.zeros((horizon + 1, m)), (m * starts[:, None] + np.arange(m)).ravel()
+        self.step_size = len(self._nudged)
+        self.slopes = np.zeros((len(self.sides.upper), self.step_size))
+        self.predicted, self._moved = np.zeros(problem.row_count), self.plan.copy()
+        self._room = np.full(problem.row_count + 1, UNBOUNDED)  # the extra entry serves sides with no row
+        self._starts_block = 1.0 * np.isin(np.arange(horizon), starts)
+        self._prediction, self._condensing = self._predict(), self._condense()
+        self._steps = [self._tangent.update, self._tube.update, *self._prediction]
+        if model.is_linear:  # its slopes never change
+            _run(self._condensing)
         else:
-            self._kernel = kernel(**local_slopes)
-            self._products = _Products(problem, self, self._responses)
-        self.linearise()
-        if plant.is_linear:  # its slopes never change
-            self._kernel, self._products = kernel(), None
+            self._steps += self._condensing
 
     def linearise(self) -> None:
-        self._kernel.run()
-        if self._products is not None:
-            self._products.update(self._kernel.arrays["stage_slopes"], self._kernel.arrays["terminal_slope"])
+        self._nudges.fill(0.0)
+        _run(self._steps)
+
+    def room(self, margins: Array) -> Array:
+        room = self._room[:-1]
+        np.add(self.predicted, np.fmin(margins, _MOST_MARGIN), room)
+        np.negative(room, room)
+        return self._room
 
     def advance(self, step: Array) -> None:
-        """Move `plan` by `step`, as the linearised model predicts."""
-        np.add(self._unmoved, self._responses.dot(step), self._flat_plan)
+        """Move `plan` by `step`, and set `predicted` to its rows, as the linearised model has them."""
+        self._nudges.put(self._nudged, step)
+        _run(self._prediction)
+        self.plan[:] = self._moved
 
-    def cost_of_error(self, multipliers: Array, rollout: Array) -> float:
-        """To first order, how the cost would change if the stage rows were linearised without error."""
-        slopes = multipliers[: self.stage_row_count].reshape(-1, len(self.stage_rows)).dot(self.stage_rows)
-        return abs(float(np.vdot(slopes, rollout[:-1] - self.plan[:-1])))
+    def cost_of_error(self, multipliers: Array, values: Array) -> float:
+        """To first order, how the cost would change if the stage rows had been predicted as their true `values`."""
+        count = self.stage_side_count
+        return abs(float(multipliers[:count].dot((values - self.predicted)[self.sides.upper[:count]])))
 
-    def bounds(self, limits: Limits) -> tuple[Array, Array]:
-        """Lower and upper bounds on every row; an ellipsoid gives its bounding box."""
-        terminal = self._problem.terminal
-        states, inputs = self.state_rows.bounds(limits.states), self.input_rows.bounds(limits.inputs)
-        upper = np.broadcast_to(limits.terminal, self.row_count - self.stage_row_count)
-        is_equality = np.arange(len(upper)) < terminal.equalities
-        lower = -upper if terminal.is_ball else np.where(is_equality, 0.0, -UNBOUNDED)
-        stage_lower, stage_upper = np.concatenate([states, inputs], axis=2)
-        return np.append(stage_lower, lower), np.append(stage_upper, upper)
+    def _predict(self) -> list[Callable[[], None]]:
+        problem, tangent, frame = self._problem, self._tangent, self._problem.frame
+        n, size, horizon = problem.model.state_dim, problem.model.size, problem.horizon
 
-    def later_bounds(self, limits: Limits) -> tuple[Array, Array]:
-        """`bounds` without those on the first state, which is given and which the certificate checks."""
-        lower, upper = self.bounds(limits)
-        lower[: len(self.state_rows.rows)], upper[: len(self.state_rows.rows)] = -UNBOUNDED, UNBOUNDED
-        return lower, upper
+        def moved(z: ca.SX, change: ca.SX) -> ca.SX:
+            return ca.vertcat(z[:size] + frame.scale * change, z[size:, 0])
 
-    def loosened(self, bounds: tuple[Array, Array], slacks: Array) -> tuple[Array, Array]:
-        """`bounds` with a slack on each state limit, without the cost of building them anew."""
-        padded = np.append(slacks, 0.0)
-        return bounds[0] - padded[self._slack_of[0]], bounds[1] + padded[self._slack_of[1]]
+        def stage(z, change, nudge, origin, flags, gain, gap, values, slopes=None, row_slopes=None):  # type: ignore[no-untyped-def]
+            fresh = gain @ change[:n] + nudge + flags[1] * (origin - z[n:size]) / frame.input_scale
+            change = ca.vertcat(change[:n], ca.if_else(flags[0], fresh, change[n:]))
+            following = (constant(frame.slopes, z) if slopes is None else slopes) @ change + gap
+            return {
+                "change": ca.vertcat(following, change[n:]),
+                "z": moved(z, change),
+                "values": values + tangent.rows_of(change, row_slopes),
+            }
 
-    @cached_property
-    def _slack_of(self) -> NDArray[np.intp]:
-        """For each lower and upper bound, the position of its slack; -1 if it has none."""
-        exact = self._problem.exact
-        numbered = np.arange(1.0, exact.states.size + 1).reshape(exact.states.shape)
-        numbers = np.abs(self.bounds(Limits(numbered, 0 * exact.inputs, 0 * exact.terminal)))
-        return np.where(numbers < UNBOUNDED, numbers, 0).astype(np.intp) - 1
+        def end(z: ca.SX, change: ca.SX, nudge: ca.SX, values: ca.SX, slopes: ca.SX) -> dict[str, ca.SX]:
+            change = ca.vertcat(change[:n], nudge)
+            return {"z": moved(z, change), "values": values + slopes @ change}
 
-    def _model(self, plan: ca.MX, origin: ca.MX, step: ca.MX) -> tuple[ca.MX, ca.MX, dict[str, ca.MX]]:
-        problem, plant, terminal = self._problem, self._problem.plant, self._problem.terminal
-        n, m, horizon, gain = plant.state_dim, plant.input_dim, problem.horizon, ca.DM(problem.gain)
-        x, stage, nudge = ca.SX.sym("x", n), ca.SX.sym("stage", n + m), ca.SX.sym("nudge", m)
-        moved = ca.vertcat(x, stage[n:] + gain @ (x - stage[:n]) + plant.input_scale * nudge)
-        successor = plant.dynamics(stage[:n], stage[n:])
-        slope = ca.jacobian(successor, stage)
-        predicted = ca.cse([ca.densify(successor + slope @ (moved - stage)), moved, ca.densify(slope).T])
-        advance = ca.Function("advance", [x, stage, nudge], predicted).mapaccum(horizon)
-        nudges = ca.reshape(step[: horizon * m], m, horizon)
-        nudges[:, 0] += (origin - plan[n:, 0]) / plant.input_scale
-        states, stages, slopes = advance(plan[:n, 0], plan[:, :-1], nudges)
-
-        last_input = plan[n:, -1] + (plant.input_scale * step[-m:] if terminal.plans_last_input else 0)
-        last = ca.vertcat(states[:, -1], last_input)
-        residual = terminal.residual(stage)
-        tangent = ca.Function("tangent", [stage], [residual, ca.jacobian(residual, stage)])
-        value, terminal_slope = tangent(plan[:, -1])
-        rows = ca.vertcat(
-            ca.vec(ca.sparsify(ca.DM(self.stage_rows)) @ stages),
-            value + terminal_slope @ (last - plan[:, -1]),
+        changes, flags = (
+            np.zeros((horizon + 1, size)),
+            np.column_stack([self._starts_block, np.eye(horizon, 1)]),
         )
-        local_slopes = {"stage_slopes": slopes, "terminal_slope": terminal_slope.T}
-        return ca.vertcat(ca.vec(stages), last), rows, local_slopes
+        reads = {"z": self.plan[:-1], "change": changes[:-1], "nudge": self._nudges[:-1], "flags": flags}
+        reads |= {"origin": repeated(self.origin, horizon), "gain": tangent.gains, "gap": tangent.gaps}
+        reads |= {"values": problem.stage_part(tangent.values), **tangent.changing_row_slopes()}
+        reads |= {} if problem.model.is_linear else {"slopes": tangent.slopes}
+        writes = {"change": changes[1:], "z": self._moved[:-1], "values": problem.stage_part(self.predicted)}
+        last = {"z": self.plan[-1:], "change": changes[-1:], "nudge": self._nudges[-1:]}
+        last |= {
+            "values": problem.terminal_part(tangent.values)[None],
+            "slopes": tangent.terminal_slopes[None],
+        }
+        last_writes = {"z": self._moved[-1:], "values": problem.terminal_part(self.predicted)[None]}
+        return [Sweep(stage, reads, writes).run, Sweep(end, last, last_writes).run]
+
+    def _condense(self) -> list[Callable[[], None]]:
+        """Carries each block's nudge through the later stages, as `change` in their `(x, u)`."""
+        problem, tangent, horizon = self._problem, self._tangent, self._problem.horizon
+        n, m, blocks = problem.model.state_dim, problem.model.input_dim, len(problem.block_starts)
+        of_state, of_input = np.vsplit(np.eye(n + m), [n])
+
+        def stage(change, feeds_back, gain, slopes, row_slopes=None):  # type: ignore[no-untyped-def]
+            state, held = constant(of_state, change) @ change, constant(of_input, change) @ change
+            change = stack(state, feeds_back * (gain @ state) + (1 - feeds_back) * held)
+            return {
+                "change": stack(slopes @ change, constant(of_input, change) @ change),
+                "slopes": tangent.rows_of(change, row_slopes, self.stage_sides.upper),
+            }
+
+        def end(change: Matrix, slopes: Matrix) -> dict[str, Matrix]:
+            return {"slopes": slopes @ change}
+
+        # The last stage's input is a column of its own, if it is planned at all.
+        columns = self.step_size // m
+        changes, unit_changes = np.zeros((columns, n + m, m)), np.tile(of_input.T, (columns, 1, 1))
+        by_column = self.slopes.reshape(len(self.slopes), columns, m)
+        stage_slopes = by_column[: self.stage_side_count].reshape(horizon, -1, columns, m).swapaxes(1, 2)
+        is_later = np.arange(horizon)[:, None] > np.append(problem.block_starts, horizon)[:columns]
+        reads = {"change": repeated(changes, horizon), **tangent.changing_row_slopes(columns)}
+        reads |= {"feeds_back": (is_later * self._starts_block[:, None])[..., None, None]}
+        reads |= {"gain": repeated(tangent.gains, columns, 1), "slopes": repeated(tangent.slopes, columns, 1)}
+        sweep = NumpySweep if problem.model.is_linear else matrix_sweep(n)
+        begun = np.searchsorted(problem.block_starts, np.arange(horizon), "right")
+        stages = sweep(stage, reads, {"change": reads["change"], "slopes": stage_slopes}, begun)
+        end_slopes = repeated(tangent.terminal_slopes[: problem.terminal.row_count], columns)
+        end_writes = {"slopes": by_column[self.stage_side_count :].swapaxes(0, 1)[None]}
+        last = sweep(end, {"change": changes[None], "slopes": end_slopes[None]}, end_writes, [columns])
+        held_inputs = changes[:blocks, n:]
+        return [lambda: np.copyto(changes, unit_changes), stages.run, lambda: held_inputs.fill(0.0), last.run]
 
 
-class _Products:
-    """Chains each stage's own slopes into those of the whole plan."""
-
-    def __init__(self, problem: Problem, model: Condenser, responses: Array) -> None:
-        plant, horizon = problem.plant, problem.horizon
-        n, m = plant.state_dim, plant.input_dim
-        self._responses = responses = responses.reshape(horizon + 1, n + m, -1)
-        inputs = np.arange(model.step_size)
-        responses[inputs // m, n + inputs % m, inputs] = plant.input_scale[inputs % m]
-        # Stage i + 1 responds to the earlier nudges as [I; K] [A B] times stage i. The last has no feedback.
-        self._closing = np.tile(np.vstack([np.eye(n), problem.gain]), (horizon, 1, 1))
-        self._closing[-1, n:] = 0.0
-        self._transitions = np.zeros((horizon, n + m, n + m))
-        self._chain = [
-            (transition, responses[i - 1, :, : i * m], responses[i, :, : i * m])
-            for i, transition in enumerate(self._transitions, start=1)
-        ]
-        self._stage_rows, self._shape = model.stage_rows, (horizon, n, n + m)
-        stage_slopes, self._terminal_slopes = np.split(model.slopes, [model.stage_row_count])
-        self._stage_slopes = stage_slopes.reshape(horizon, -1, model.step_size)
-
-    def update(self, stage_slopes: Array, terminal_slope: Array) -> None:
-        np.matmul(self._closing, stage_slopes.reshape(self._shape), self._transitions)
-        for operands in self._chain:
-            np.matmul(*operands)
-        np.matmul(self._stage_rows, self._responses[:-1], self._stage_slopes)
-        np.matmul(terminal_slope.reshape(-1, self._shape[2]), self._responses[-1], self._terminal_slopes)
+def _run(steps: list[Callable[[], None]]) -> None:
+    for step in steps:
+        step()

@@ -2,147 +2,156 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import Slacks, SolverError, SparseSolver, lyapunov_terms
+from pcbf_gym.safety.quiet_cvxpy import QuietProblem, cp
+from pcbf_gym.safety.solvers.base import Slacks, SolverError, lyapunov_terms
+from pcbf_gym.safety.solvers.sparse import SparseSolver
 
 _SETTINGS = {"max_iter": 100, "tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
 _LARGEST_CACHED_PLAN = 3_000  # CVXPY's cache of a compiled problem grows with the square of its size
+# No plan strays this many times further than the state is. Clarabel's accuracy is relative to the farthest bound.
+_MOST_ROOM = 100.0
 
 
 class CvxpySolver(SparseSolver):
+    """The variables are in the units of `Frame`, counted from where the guess ends."""
+
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
         super().__init__(problem, certificate)
-        plant, N = problem.plant, problem.horizon
-        n, rows = plant.state_dim, len(plant.state_set.h)
-        scale = np.concatenate([plant.state_scale, plant.input_scale])
-        # The variables are in half-widths from the equilibrium, so that badly scaled plants solve too.
-        self.plan = problem.resting_plan + cp.Variable(problem.resting_plan.shape) @ np.diag(scale)
+        model, N = problem.model, problem.horizon
+        n, m = model.state_dim, model.input_dim
+        self.plan = cp.Variable((N + 1, n + m))
         self.x, self.u = self.plan[:, :n], self.plan[:, n:]
-        self.state, self.target = cp.Parameter(n), cp.Parameter(plant.input_dim)
-        self.margins = cp.Parameter(nonneg=True)  # 0: the paper's limits; 1: with the rounding margins
+        self.state, self.drift, self.target = cp.Parameter(n), cp.Parameter((N, n)), cp.Parameter(m)
+        self.zero_input, self.rest = cp.Parameter((N, m)), cp.Parameter(n)
+        self.room, self.terminal_room = (
+            cp.Parameter((N, model.row_count)),
+            cp.Parameter(len(problem.is_equality)),
+        )
+        self.ball_centre, self.radius = cp.Parameter(problem.terminal.row_count), cp.Parameter()
         self.terminal_weight, self.budget = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
         self.lyapunov_bound = cp.Parameter(nonneg=True)
-        self.fixed_slacks, self.fixed_terminal_slack = cp.Parameter((N, rows)), cp.Parameter()
 
-        norm, soft = problem.options.slack_norm, problem.soft_rows
-        xi = cp.Variable((N, 1 if norm == np.inf else rows), nonneg=True)
-        self.slacks = xi @ (soft[None] if norm == np.inf else np.diag(soft))
+        norm = problem.options.slack_norm
+        xi = cp.Variable((N, 1 if norm == np.inf else model.soft_count), nonneg=True)
+        self.give = cp.Parameter((xi.shape[1], model.row_count))  # how far a unit of slack moves each row
+        self.slacks = xi @ self.give
         self.total_slack = cp.sum(cp.norm(xi, 2, axis=1) if norm == 2 else xi)
         self.terminal_slack = cp.Variable(nonneg=True)
 
     def _constraints(
-        self, slacks: cp.Expression, terminal_slack: cp.Expression | float
+        self, slacks: cp.Expression | float, terminal_slack: cp.Expression | None
     ) -> list[cp.Constraint]:
         """The constraints of the paper's safe MPC problem."""
-        problem, plant, x, u = self.problem, self.problem.plant, self.x, self.u
-        assert plant.A is not None and plant.B is not None
-        offset = np.tile(
-            plant.step(np.zeros(plant.state_dim), np.zeros(plant.input_dim)), (problem.horizon, 1)
+        problem, frame, terminal, x, u = (
+            self.problem,
+            self.problem.frame,
+            self.problem.terminal,
+            self.x,
+            self.u,
         )
-
-        def limit(name: str) -> cp.Expression:
-            exact = getattr(problem.exact, name)
-            return exact + self.margins * (getattr(problem.aimed, name) - exact)
-
         constraints = [
             x[0] == self.state,
-            x[1:] == x[:-1] @ plant.A.T + u[:-1] @ plant.B.T + offset,
-            u[:-1] @ plant.input_set.H.T <= limit("inputs"),
-            x[:-1] @ plant.state_set.H.T <= limit("states") + slacks,
+            x[1:] == x[:-1] @ frame.A.T + u[:-1] @ frame.B.T + self.drift,
+            self.plan[:-1] @ frame.row_slopes.T <= self.room + slacks,
         ]
-        terminal, equal = problem.terminal, problem.terminal.equalities
-        G, g = terminal.linearised(problem.resting_plan[0])
-        residual = G @ self.plan[-1] + g
         if not terminal.plans_last_input:
-            constraints.append(u[-1] == plant.equilibrium[1])
+            constraints.append(u[-1] == 0)
+        ends, equal = problem.terminal_slopes @ self.plan[-1], terminal.equalities
         if terminal.is_ball:
-            return [*constraints, cp.norm(residual) <= limit("terminal") + terminal_slack]
-        if equal:
-            is_hard = isinstance(terminal_slack, float)
-            constraints.append(
-                residual[:equal] == 0 if is_hard else cp.abs(residual[:equal]) <= terminal_slack
-            )
-        if equal < len(g):
-            constraints.append(residual[equal:] <= limit("terminal")[equal:] + terminal_slack)
-        return constraints
+            radius = self.radius + (0.0 if terminal_slack is None else terminal_slack)
+            return [*constraints, cp.norm(ends[: terminal.row_count] - self.ball_centre) <= radius]
+        if terminal_slack is not None:
+            return [*constraints, ends <= self.terminal_room + terminal_slack / problem.terminal_prices]
+        sides = np.flatnonzero(~problem.is_equality)
+        constraints += [ends[:equal] == self.terminal_room[:equal]] if equal else []
+        return constraints + ([ends[sides] <= self.terminal_room[sides]] if len(sides) else [])
 
     @cached_property
     def _barrier(self) -> cp.Problem:
-        return cp.Problem(cp.Minimize(self.total_slack), self._constraints(self.slacks, 0.0))
+        return QuietProblem(cp.Minimize(self.total_slack), self._constraints(self.slacks, None))
 
     @cached_property
     def _soft_barrier(self) -> cp.Problem:
         cost = self.total_slack + self.terminal_weight * self.terminal_slack
-        return cp.Problem(cp.Minimize(cost), self._constraints(self.slacks, self.terminal_slack))
+        return QuietProblem(cp.Minimize(cost), self._constraints(self.slacks, self.terminal_slack))
 
     @cached_property
     def _closest(self) -> cp.Problem:
-        plant, options = self.problem.plant, self.problem.options
-        cost = cp.sum_squares((self.u[0] - self.target) / plant.input_scale.min())
-        terminal_slack = 0.0 if options.terminal_weight is None else self.fixed_terminal_slack
-        constraints = self._constraints(self.fixed_slacks, terminal_slack)
+        options, cost = self.problem.options, cp.sum_squares(self.u[0] - self.target)
+        constraints = self._constraints(0.0, None if options.terminal_weight is None else cp.Constant(0.0))
         if options.lyapunov is not None:
             L, price = lyapunov_terms(self.problem)
             shortfall = cp.Variable(nonneg=True)
-            level = cp.sum_squares(L @ (self.x[1] - plant.equilibrium[0]))
-            constraints.append(level <= self.lyapunov_bound + shortfall)
+            constraints.append(cp.sum_squares(L @ (self.x[1] - self.rest)) <= self.lyapunov_bound + shortfall)
             cost += price * shortfall
-        return cp.Problem(cp.Minimize(cost), constraints)
+        return QuietProblem(cp.Minimize(cost), constraints)
 
     @cached_property
     def _least_effort(self) -> cp.Problem:
-        weight = self.problem.options.terminal_weight
-        terminal_slack = 0.0 if weight is None else self.terminal_slack
-        within_budget = self.total_slack + (weight or 0.0) * terminal_slack <= self.budget
-        effort = cp.sum_squares(self.u[:-1] / self.problem.plant.input_scale.max())
-        return cp.Problem(
-            cp.Minimize(effort), [*self._constraints(self.slacks, terminal_slack), within_budget]
-        )
+        scale, is_soft = self.problem.frame.input_scale, self.problem.options.terminal_weight is not None
+        cost = self.total_slack + (self.terminal_weight * self.terminal_slack if is_soft else 0.0)
+        effort = cp.sum_squares((self.u[:-1] - self.zero_input) @ np.diag(scale / scale.max()))
+        constraints = self._constraints(self.slacks, self.terminal_slack if is_soft else None)
+        return QuietProblem(cp.Minimize(effort), [*constraints, cost <= self.budget])
 
     def solve_barrier(
-        self, state: Array, guess: Array, with_margins: bool, terminal_weight: float | None
-    ) -> tuple[Array, Slacks] | None:
-        self.terminal_weight.value = terminal_weight
-        program = self._barrier if terminal_weight is None else self._soft_barrier
-        plan = self._solve(program, state, with_margins)
-        if plan is None:
-            return None
-        terminal_slack = 0.0 if terminal_weight is None else float(self.terminal_slack.value)
-        return plan, Slacks(self.slacks.value, terminal_slack, float(program.value))
+        self, state: Array, guess: Array, margins: Array, slacks: Slacks, terminal_weight: float | None
+    ) -> Array | None:
+        self._relax(slacks, terminal_weight)
+        return self._solve(
+            self._barrier if terminal_weight is None else self._soft_barrier, state, guess, margins
+        )
 
-    def solve_closest(self, state: Array, target: Array, guess: Array, slacks: Slacks) -> Array | None:
-        self.target.value = target
-        self.fixed_slacks.value, self.fixed_terminal_slack.value = slacks.states, slacks.terminal
-        if self.problem.options.lyapunov is not None:
+    def solve_closest(self, state: Array, guess: Array, margins: Array, target: Array) -> Array | None:
+        frame, options, n = self.problem.frame, self.problem.options, len(state)
+        self.target.value = (target - guess[-1, n:]) / frame.input_scale
+        if options.lyapunov is not None:
             level = np.sum(
-                (lyapunov_terms(self.problem)[0] @ (state - self.problem.plant.equilibrium[0])) ** 2
+                (lyapunov_terms(self.problem)[0] @ ((state - frame.stage[:n]) / frame.state_scale)) ** 2
             )
-            self.lyapunov_bound.value = (1 - self.problem.options.lyapunov_rate) * level
-        return self._solve(self._closest, state, with_margins=True)
+            self.lyapunov_bound.value = (1 - options.lyapunov_rate) * level
+            self.rest.value = (frame.stage - guess[-1])[:n] / frame.state_scale
+        return self._solve(self._closest, state, guess, margins)
 
     def solve_least_effort(
-        self, state: Array, guess: Array, with_margins: bool, budget: float
+        self, state: Array, guess: Array, margins: Array, slacks: Slacks, budget: float
     ) -> Array | None:
-        self.budget.value = budget
-        return self._solve(self._least_effort, state, with_margins)
+        self._relax(slacks, self.problem.options.terminal_weight)
+        self.budget.value = budget / slacks.unit
+        zero = -guess[-1, len(state) :] / self.problem.frame.input_scale
+        self.zero_input.value = np.tile(zero, (self.problem.horizon, 1))
+        return self._solve(self._least_effort, state, guess, margins)
 
-    def _solve(self, program: cp.Problem, state: Array, with_margins: bool) -> Array | None:
-        self.state.value, self.margins.value = state, float(with_margins)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # "may be inaccurate": the certificate decides that
-            program.solve(
-                cp.CLARABEL, warm_start=False, ignore_dpp=self.plan.size > _LARGEST_CACHED_PLAN, **_SETTINGS
-            )
+    def _relax(self, slacks: Slacks, terminal_weight: float | None) -> None:
+        model = self.problem.model
+        give = (
+            np.eye(model.soft_count, model.row_count)
+            * (slacks.rows * slacks.unit / self.problem.soft_widths)[:, None]
+        )
+        self.give.value = give.sum(axis=0, keepdims=True) if self.give.shape[0] == 1 else give
+        self.terminal_weight.value = (terminal_weight or 0.0) / slacks.unit
+
+    def _solve(self, program: cp.Problem, state: Array, guess: Array, margins: Array) -> Array | None:
+        problem, frame, n, origin = self.problem, self.problem.frame, len(state), guess[-1]
+        local, ends = problem.model.local(origin), problem.terminal_rows(origin).full().ravel()
+        self.state.value = (state - origin[:n]) / frame.state_scale
+        self.drift.value = np.tile((local.successor - origin[:n]) / frame.state_scale, (problem.horizon, 1))
+        room = -problem.joined(local.rows / frame.widths, ends) - margins
+        room = room.clip(max=_MOST_ROOM * (1 + np.abs(self.state.value).max()))
+        self.room.value, self.terminal_room.value = problem.stage_part(room), problem.terminal_part(room)
+        self.ball_centre.value, self.radius.value = -1 - ends[: problem.terminal.row_count], 1 - margins[-1]
+        program.solve(
+            cp.CLARABEL, warm_start=False, ignore_dpp=self.plan.size > _LARGEST_CACHED_PLAN, **_SETTINGS
+        )
         if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             return None
         if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise SolverError(f"Clarabel ended with {program.status}")
-        return np.array(self.plan.value, order="C")
+        return origin + self.plan.value * frame.scale

@@ -6,6 +6,7 @@ A linear plant mostly needs one step, a nonlinear one two.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,126 +14,141 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import NEAR, Optimum, Request, Slacks, Solver, SolverError
+from pcbf_gym.safety.solvers.base import Allowance, Request, Slacks, Solver
 from pcbf_gym.safety.solvers.condensing import Condenser
 from pcbf_gym.safety.solvers.curvature import MOST_STEPS, PLAIN_STEPS, Curvature
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
-from pcbf_gym.safety.solvers.recall import Recall, Solved
 from pcbf_gym.safety.solvers.sqp_barrier import BarrierSqp
+from pcbf_gym.safety.tolerances import NEAR_THE_PROPOSAL, NO_ROOM
 
 _MOVE_PRICE = 1e-6
 _SETTLED = 1e-4  # how far the action may still move, in half-widths
-_EXACT = 1e-12
+_EXACT = 1e-12  # a miss of the wanted action that is only the solver's rounding
 
 
 class DaqpSolver(Solver):
     def __init__(self, problem: Problem, certificate: Certificate, model: Condenser) -> None:
         super().__init__(problem, certificate)
-        plant = problem.plant
-        self._m, self._scale, self._is_nonlinear = plant.input_dim, plant.input_scale, not plant.is_linear
-        self._model = model
-        weights = np.full(model.step_size, _MOVE_PRICE)
-        weights[: self._m] = (self._scale / self._scale.min()) ** 2
-        self._hessian = np.diag(weights)
-        self._qp = qp = DenseQp(self._hessian, model.slopes, self._m, model.ball_rows)
-        self._row_lower, self._row_upper = qp.lower[self._m :], qp.upper[self._m :]
-        self._safe_bounds = model.later_bounds(problem.aimed)
-        rows, stage = np.arange(len(qp.upper)), len(model.stage_rows)
-        self._one_stage_on = np.where(rows + stage < self._m + model.stage_row_count, rows + stage, rows)
-        self._one_stage_on[: self._m + len(model.state_rows.rows)] = self._m  # a row that is never active
-        self._recall = Recall.suited_to(plant)
-
-    def barrier(self, state: Array, guess: Array, with_margins: bool) -> Optimum | None:
-        return self._barrier.solve(state, guess, with_margins)
+        self._model, self._scale, self._is_nonlinear = (
+            model,
+            problem.frame.input_scale,
+            not problem.model.is_linear,
+        )
+        self._m = m = problem.model.input_dim
+        self._hessian = np.diag(np.where(np.arange(model.step_size) < m, 1.0, _MOVE_PRICE))
+        self._qp = qp = DenseQp(self._hessian, model.slopes, m, model.ball_rows)
+        self._row_lower, self._row_upper = qp.lower[m:], qp.upper[m:]
+        # The first state is given, and the certificate checks it.
+        is_given = model.sides.upper < problem.model.soft_count
+        self._upper, self._lower = (
+            np.where(is_given, -1, side) for side in (model.sides.upper, model.sides.lower)
+        )
+        rows, stage = np.arange(len(qp.upper)), len(model.stage_sides.upper)
+        self._one_stage_on = np.where(rows + stage < m + model.stage_side_count, rows + stage, rows)
+        self._one_stage_on[np.append(np.ones(m, bool), is_given)] = 0  # an entry that is cleared
+        self._rounds_by_itself = bool(problem.frame.resting_rows[: problem.model.soft_count].any())
 
     @cached_property
     def _barrier(self) -> BarrierSqp:
-        return BarrierSqp(self.problem, self._model, self.certificate)
+        return BarrierSqp(self.problem, self._model, self.certificate, soft_terminal=False)
 
-    def closest(self, request: Request, guess: Array, slacks: Slacks | None = None) -> CertifiedPlan | None:
-        memory = request.memory
-        if slacks is not None:
-            return self._iterate(request, guess, slacks, None)
-        active_set, recall = memory.active_set, self._recall
-        if recall is not None:
-            place, target = recall.place(request.state), request.target.item()
-            if known := recall.find(memory.solved, place, target):
-                guess, active_set = known.plan, known.active_set
-                if known.is_at(place):
-                    action = np.array((known.action,))
-                    plan = self.certificate.check(request.state, action, guess, True, known.gains)
-                    if plan is not None and plan.padded_cost == 0.0:
-                        return plan
-        plan = self._iterate(request, guess, None, active_set)
-        if plan is not None:
-            active_set = self._qp.active_set()
-            active_set[: self._m] = 0
-            memory.active_set = active_set[self._one_stage_on]
-            if recall is not None and plan.action is not request.wanted:
-                rollout = self.certificate.rollout.copy()
-                recall.note(
-                    memory.solved, Solved(place, plan.action.item(), rollout, plan.gains, active_set), target
-                )
+    @cached_property
+    def _soft_barrier(self) -> BarrierSqp:
+        return BarrierSqp(self.problem, self._model, self.certificate, soft_terminal=True)
+
+    def least_slack(self, state: Array, guess: Array, slacks: Slacks) -> CertifiedPlan | None:
+        return self._barrier.solve(state, guess, slacks)
+
+    def soft_plans(self, state: Array, guess: Array, terminal_weight: float) -> Iterator[Array]:
+        return self._soft_barrier.iterates(state, guess, terminal_weight)
+
+    def closest(
+        self, request: Request, guess: Array, like: CertifiedPlan | None = None
+    ) -> CertifiedPlan | None:
+        memory, warm = request.memory, like is None
+        plan = self._iterate(
+            request, guess, Allowance(self.problem, like), memory.active_set if warm else None
+        )
+        if plan is not None and warm:
+            memory.active_set = self._active_rows()[self._one_stage_on]
         return plan
 
     def _iterate(
-        self, request: Request, guess: Array, slacks: Slacks | None, active_set: ActiveSet | None
+        self, request: Request, guess: Array, allowance: Allowance, active_set: ActiveSet | None
     ) -> CertifiedPlan | None:
-        model, qp, m, state = self._model, self._qp, self._m, request.state
-        lower, upper = (
-            self._safe_bounds if slacks is None else model.loosened(self._safe_bounds, slacks.states)
-        )
-        budget = 0.0 if slacks is None else slacks.budget
-        model.plan[:], model.first_state[:], model.origin[:] = guess, state, request.target
+        model, qp = self._model, self._qp
+        model.plan[:], model.first_state[:], model.origin[:] = guess, request.state, request.target
         wanted = None if request.wanted is request.target else (request.wanted - request.target) / self._scale
         qp.hessian = self._hessian
         qp.cost.fill(0.0)
         start: ActiveSet | None = qp.no_active_set if active_set is None else active_set
-        stored = request.memory.plan
-        best, curvature, gains = None, None, stored.gains if stored else None
+        best, curvature, earlier = None, None, None
         for count in range(1, MOST_STEPS):
-            model.linearise()
-            np.subtract(lower, model.values, self._row_lower)
-            np.subtract(upper, model.values, self._row_upper)
-            if curvature is not None:
-                curvature.learn(model.slopes)
-                qp.hessian = self._hessian + curvature.matrix
-                qp.cost[:] = curvature.matrix[:, :m] @ self._to_target()
+            margins = self._linearise(allowance, curvature)
             step, start = qp.solve(start, self._is_nonlinear, doubt_infeasible=True), None
             if step is None:
-                return best
-            miss = max(map(abs, (step[:m] if wanted is None else step[:m] - wanted).tolist()))
-            if _EXACT < miss <= NEAR:  # the price of moving alone may have kept it from the wanted action
+                break
+            miss = max(map(abs, (step[: self._m] if wanted is None else step[: self._m] - wanted).tolist()))
+            if _EXACT < miss <= NEAR_THE_PROPOSAL:  # the price of moving alone may have kept it away
                 pinned = qp.solve_pinned(0.0 if wanted is None else wanted)
-                if pinned is not None:
-                    step, miss = pinned, 0.0
-                start = qp.active_set()
-                start[:m] = 0
+                step, miss, start = (
+                    (step, miss, self._active_rows())
+                    if pinned is None
+                    else (pinned, 0.0, self._active_rows())
+                )
             if self._is_nonlinear and count >= PLAIN_STEPS:
                 curvature = curvature or Curvature(len(step))
-                moved = np.concatenate([step[:m] + self._to_target(), step[m:]])
-                curvature.note_step(moved, qp.multipliers[m:], model.slopes)
+                moved = np.concatenate([step[: self._m] + self._to_target(), step[self._m :]])
+                curvature.note_step(moved, qp.multipliers[self._m :], model.slopes)
             model.advance(step)
-            action = request.wanted if miss <= _EXACT else self.problem.rounded(model.first_input)
-            certified = self.certificate.check(state, action, model.plan, True, gains if count == 1 else None)
-            if certified is not None and certified.padded_cost <= budget:
+            if certified := self._certify(request, miss <= _EXACT, margins, allowance):
                 best = certified
-                if miss <= _EXACT or self._possible_gain(step) <= _SETTLED * miss:
-                    return best
-        if best is None:
-            raise SolverError("the filter stage did not converge")
+                if miss <= _EXACT or self._possible_gain(step, certified) <= _SETTLED * miss:
+                    break
+            elif earlier is not None and np.abs(step - earlier).max() < NO_ROOM:
+                break  # it has converged to a plan that does not hold
+            earlier = step
         return best
+
+    def _linearise(self, allowance: Allowance, curvature: Curvature | None) -> Array:
+        """Load the problem about the current plan, and return the margins to clip the next plan to."""
+        model, qp = self._model, self._qp
+        model.linearise()
+        aim = allowance.aim(model.margins)
+        room = model.room(aim.kept)
+        self._row_upper[:] = room[self._upper]
+        np.negative(room[self._lower], self._row_lower)
+        if curvature is not None:
+            curvature.learn(model.slopes)
+            qp.hessian = self._hessian + curvature.matrix
+            qp.cost[:] = curvature.matrix[:, : self._m] @ self._to_target()
+        return aim.clipped
+
+    def _certify(
+        self, request: Request, is_wanted: bool, margins: Array, allowance: Allowance
+    ) -> CertifiedPlan | None:
+        model, check = self._model, self.certificate.check
+        action = request.wanted if is_wanted else self.problem.rounded(model.first_input)
+        plan = check(request.state, action, model.plan, margins, allowance.budget)
+        if self._rounds_by_itself and not allowance.admits(plan):  # rounding may have crossed a resting row
+            plan = check(request.state, None, model.plan, margins, allowance.budget)
+        return plan if allowance.admits(plan) else None
+
+    def _active_rows(self) -> ActiveSet:
+        active_set = self._qp.active_set()
+        active_set[: self._m] = DenseQp.INACTIVE
+        return active_set
 
     def _to_target(self) -> Array:
         return (self._model.origin - self._model.first_input) / self._scale
 
-    def _possible_gain(self, step: Array) -> float:
+    def _possible_gain(self, step: Array, plan: CertifiedPlan) -> float:
         """An estimate of how much another step could lower the cost."""
-        model, qp, m = self._model, self._qp, self._m
+        qp, m = self._qp, self._m
         tail = step[m:]
         gain = (
             _MOVE_PRICE * tail.dot(tail) if qp.hessian is self._hessian else tail @ qp.hessian[m:, m:] @ tail
         )
         if self._is_nonlinear:
-            gain += model.cost_of_error(qp.multipliers[m:], self.certificate.rollout)
+            gain += self._model.cost_of_error(qp.multipliers[m:], plan.values)
         return float(gain)

@@ -13,12 +13,14 @@ from scipy import sparse
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.solvers.base import SolverError
 from pcbf_gym.safety.solvers.condensing import UNBOUNDED
+from pcbf_gym.safety.tolerances import FAR
 
 ActiveSet = NDArray[np.intc]
 
 _INFEASIBLE, _CONFLICTING_EQUALITIES = -1, -6
 _SETTINGS = {"primal_tol": 1e-10, "eq_reduction": -1}
 _CONDITIONING = 1e-4
+_FAR_FOR_CLARABEL = 1e3 * FAR  # the room is counted from the target, which may itself be far out
 _SIGN_EDGES = np.array([-1e-300, 0.0])
 
 
@@ -107,8 +109,8 @@ class DenseQp:
         if offset.dot(offset) <= radius**2:
             return solution
         rows = np.vstack([np.eye(self._boxed, len(self.cost)), self.rows[:-count]])
-        above = np.flatnonzero(self.upper[:-count] < UNBOUNDED / 2)
-        below = np.flatnonzero(self.lower[:-count] > -UNBOUNDED / 2)
+        above = np.flatnonzero(self.upper[:-count] < _FAR_FOR_CLARABEL)
+        below = np.flatnonzero(self.lower[:-count] > -_FAR_FOR_CLARABEL)
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_iter = False, 100
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10

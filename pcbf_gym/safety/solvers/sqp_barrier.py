@@ -1,125 +1,164 @@
-"""The barrier stage of the fast backend: a linear programme in `(step, slacks, stretch)` a linearisation."""
+"""The barrier stage of the fast backend: a linear programme in `(step, slacks, stretch)` a linearisation.
+
+The stretch widens the hard rows where a linearisation has no plan. That keeps the plan where the
+linearisation holds, and lets the next one show that the true problem is feasible after all. With a soft
+terminal constraint it widens the terminal rows instead.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.certificate import Certificate
+from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import Optimum, Slacks, SolverError
+from pcbf_gym.safety.solvers.base import Slacks, SolverError
 from pcbf_gym.safety.solvers.condensing import UNBOUNDED, Condenser
 from pcbf_gym.safety.solvers.curvature import MOST_STEPS, PLAIN_STEPS, Curvature
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
+from pcbf_gym.safety.tolerances import NO_ROOM
 
 _MOVE_PRICE = 1e-5  # turns the linear programme into a quadratic one with the same solution
 _SETTLED = 1e-6  # relative error of the cost
-# Where a linearisation has no plan, the input bounds are stretched. That keeps the plan where the
-# linearisation holds, and lets the next one show that the true problem is feasible after all.
 _STRETCH_PRICE = 1e3
 _HOPELESS_STRETCH = (10.0, 1.0, 0.5, 0.1, 0.1, 0.0)  # in half-widths, after each stretched step
+_SOFT_STEPS = 6  # a best effort goes on from its plan at the next step anyway
 
 
 class BarrierSqp:
-    def __init__(self, problem: Problem, model: Condenser, certificate: Certificate) -> None:
+    def __init__(
+        self, problem: Problem, model: Condenser, certificate: Certificate, soft_terminal: bool
+    ) -> None:
         self._problem, self._model, self._certificate = problem, model, certificate
-        plant, size, horizon = problem.plant, model.step_size, problem.horizon
-        self._is_nonlinear, self._input_bounds = not plant.is_linear, plant.input_set.bounding_box
-        self._padding = float((problem.certified.states - problem.aimed.states).max(axis=1).sum())
+        self._is_nonlinear, self._size = not problem.model.is_linear, model.step_size
+        self._split_sides(soft_terminal)
+        blocks = len(problem.block_starts)
+        # The first rows keep the slacks, one a block, and the stretch from going negative.
+        self._signs = blocks + 1
+        rows = np.zeros((self._signs + len(self._upper), self._size + self._signs))
+        rows[: self._signs, self._size :] = np.eye(self._signs)
+        self._slopes, self._give = np.hsplit(rows[self._signs :], [self._size])
+        self._slopes[:] = model.slopes[self._source] * self._flip
 
-        # A slack widens a two-sided row both ways, so each lower side gets a row of its own.
-        stage_rows = np.arange(model.stage_row_count)
-        low_sides = stage_rows[model.bounds(problem.exact)[0][stage_rows] > -UNBOUNDED]
-        self._source = np.concatenate([low_sides, np.arange(model.row_count)])
-        self._bounds = {}
-        for with_margins in (False, True):
-            lower, upper = (bound[self._source] for bound in model.bounds(problem.limits(with_margins)))
-            lower[len(low_sides) + stage_rows], upper[: len(low_sides)] = -UNBOUNDED, UNBOUNDED
-            self._bounds[with_margins] = lower, upper
-        # Equal on a row's two sides, and lost in rounding on a side with no bound.
-        self._margins = np.abs(np.subtract(self._bounds[True], self._bounds[False])).max(axis=0)
-
-        rows = np.zeros((len(self._source), size + horizon + 1))
-        rows[:, :size] = model.slopes[self._source]
-        input_widths = np.abs(model.input_rows.rows) @ plant.input_scale
-        sides = (
-            (low_sides, model.state_rows.lower, 1, 0),
-            (stage_rows, model.state_rows.upper, -1, len(low_sides)),
+        stage, row = np.divmod(self._upper, problem.model.row_count)
+        in_stages = self._upper < problem.stage_row_count
+        self._relaxed = np.flatnonzero(in_stages & (row < problem.model.soft_count))
+        self._slack_of = np.searchsorted(problem.block_starts, stage[self._relaxed], "right") - 1
+        self._state_row, self._loaded = row[self._relaxed], b""
+        self._give[:, -1] = -1.0 * (
+            ~in_stages if soft_terminal else in_stages & (row >= problem.model.soft_count)
         )
-        for sources, state_rows, sign, first in sides:
-            stage, row = np.divmod(sources, len(model.stage_rows))
-            give = np.append(problem.slack_scale * problem.soft_rows[state_rows], input_widths)
-            column = size + np.where(row < len(state_rows), stage, horizon)
-            rows[first + np.arange(len(sources)), column] = sign * give[row]
 
-        # The first rows keep the slacks and the stretch from going negative.
-        self._signs = horizon + 1
-        rows = np.vstack([np.eye(self._signs, rows.shape[1], size), rows])
-        self._hessian = np.diag(np.append(np.full(size + horizon, _MOVE_PRICE), _MOVE_PRICE * _STRETCH_PRICE))
-        self._qp = DenseQp(self._hessian, rows, 0, model.ball_rows)
-        self._qp.cost[size:-1], self._qp.lower[: self._signs] = 1.0, 0.0
+        self._hessian = np.diag(
+            np.append(np.full(self._size + blocks, _MOVE_PRICE), _MOVE_PRICE * _STRETCH_PRICE)
+        )
+        self._qp = DenseQp(self._hessian, rows, 0, 0 if soft_terminal else model.ball_rows)
+        self._qp.cost[self._size : -1], self._qp.lower[: self._signs] = problem.block_lengths, 0.0
         self._no_slack = self._qp.no_active_set.copy()
         self._no_slack[: self._signs] = DenseQp.AT_LOWER
 
-    def solve(self, state: Array, guess: Array, with_margins: bool) -> Optimum | None:
-        model, qp, size, scale = self._model, self._qp, self._model.step_size, self._problem.slack_scale
-        model.plan[:], model.first_state[:] = guess, state
-        qp.hessian = self._hessian
-        start, stretched_steps, curvature = self._no_slack, 0, None
+    def _split_sides(self, soft_terminal: bool) -> None:
+        """Slack widens a two-sided row both ways, so each lower side that can get some is a row of its own."""
+        sides, every = self._model.sides, np.arange(len(self._model.sides.upper))
+        is_split = (sides.lower >= 0) & ((every < self._model.stage_side_count) | soft_terminal)
+        self._source = np.append(every[is_split], every)
+        self._flip = np.append(-np.ones(is_split.sum()), np.ones(len(every)))[:, None]
+        self._upper = np.append(sides.lower[is_split], sides.upper)
+        self._lower = np.append(np.full(is_split.sum(), -1), np.where(is_split, -1, sides.lower))
+
+    def solve(self, state: Array, guess: Array, slacks: Slacks) -> CertifiedPlan | None:
+        model, qp, size = self._model, self._qp, self._size
+        has_new_rows = self._begin(state, guess, slacks)
+        start, stretched_steps, curvature, best = self._no_slack, 0, None, None
         for count in range(1, MOST_STEPS):
-            self._linearise(with_margins)
+            margins = self._linearise(slacks)
             if curvature is not None:
                 curvature.learn(qp.rows[:, :size])
                 qp.hessian = self._hessian + np.pad(curvature.matrix, (0, self._signs))
-            solution = self._solve_or_stretch(start)
+            solution, has_new_rows = self._solve_or_stretch(start, has_new_rows), self._is_nonlinear
             if solution is None:
-                return None
+                return best
             start, step, stretch = qp.active_set(), solution[:size], solution[-1]
             model.advance(step)
-            if stretch > 1e-9:
+            if stretch > NO_ROOM:
                 has_settled = not self._is_nonlinear or np.abs(step).max() < stretch / 10
                 if has_settled or stretch > _HOPELESS_STRETCH[stretched_steps]:
-                    return None
+                    return best
                 stretched_steps, curvature = stretched_steps + 1, None
                 continue
             if self._is_nonlinear and count >= PLAIN_STEPS:
                 curvature = curvature or Curvature(size)
                 curvature.note_step(step, qp.multipliers, qp.rows[:, :size])
-            action = np.minimum(np.maximum(model.first_input, self._input_bounds[0]), self._input_bounds[1])
-            certified = self._certificate.check(state, action, model.plan, with_margins)
-            if certified is None:
-                continue
-            slacks = scale * np.maximum(solution[size:-1], 0.0)
-            predicted, cost = sum(slacks.tolist()), certified.padded_cost if with_margins else certified.cost
-            doubt = abs(cost - predicted) + scale * step.dot(qp.hessian[:size, :size].dot(step)) / 10
-            if self._is_nonlinear:
-                multipliers = np.bincount(self._source, qp.multipliers[self._signs :]).astype(float)
-                doubt += scale * model.cost_of_error(multipliers, self._certificate.rollout)
-            if cost == 0.0 or doubt <= _SETTLED * (scale + predicted) + with_margins * self._padding:
-                allowed = Slacks(slacks[:, None] * self._problem.soft_rows, 0.0, predicted)
-                price = (
-                    scale * np.abs(qp.multipliers[self._signs :]).dot(self._margins) if with_margins else 0.0
-                )
-                return Optimum(model.plan.copy(), allowed, certified.cost, float(price))
-        raise SolverError("the barrier stage did not converge")
+            if plan := self._certify(state, margins):
+                if self._has_converged(plan, solution, slacks):
+                    return plan
+                best = plan if best is None or plan.cost < best.cost else best
+        if best is None:
+            raise SolverError("the barrier stage did not converge")
+        return best
 
-    def _linearise(self, with_margins: bool) -> None:
-        qp, model, signs = self._qp, self._model, self._signs
+    def iterates(self, state: Array, guess: Array, terminal_weight: float) -> Iterator[Array]:
+        """The plans under a soft terminal constraint, one a linearisation."""
+        problem, model, qp = self._problem, self._model, self._qp
+        slacks = Slacks(np.ones_like(problem.soft_rows), float(problem.soft_widths.max()), with_margins=True)
+        self._begin(state, guess, slacks)
+        qp.cost[-1] = terminal_weight / slacks.unit
+        for _ in range(_SOFT_STEPS if self._is_nonlinear else 1):
+            self._linearise(slacks)
+            solution = qp.solve(self._no_slack, True, doubt_infeasible=True)
+            if solution is None:
+                return
+            model.advance(solution[: self._size])
+            yield model.plan.copy()
+
+    def _begin(self, state: Array, guess: Array, slacks: Slacks) -> bool:
+        """Returns whether DAQP has yet to see the rows."""
+        self._model.plan[:], self._model.first_state[:] = guess, state
+        self._qp.hessian = self._hessian
+        give = slacks.rows * (-slacks.unit / self._problem.soft_widths)
+        if give.tobytes() == self._loaded:
+            return self._is_nonlinear
+        self._give[self._relaxed, self._slack_of], self._loaded = give[self._state_row], give.tobytes()
+        return True
+
+    def _linearise(self, slacks: Slacks) -> Array:
+        """Load the problem about the current plan, and return the margins to clip the next plan to."""
+        qp, model = self._qp, self._model
         model.origin[:] = model.first_input
         model.linearise()
-        (lower, upper), values = self._bounds[with_margins], model.values[self._source]
-        np.subtract(lower, values, qp.lower[signs:])
-        np.subtract(upper, values, qp.upper[signs:])
+        aim = slacks.aim(model.margins)
+        room = model.room(aim.kept)
+        qp.upper[self._signs :] = room[self._upper]
+        np.negative(room[self._lower], qp.lower[self._signs :])
         if self._is_nonlinear:
-            qp.rows[signs:, : model.step_size] = model.slopes[self._source]
+            np.multiply(model.slopes[self._source], self._flip, self._slopes)
+        return aim.clipped
 
-    def _solve_or_stretch(self, start: ActiveSet) -> Array | None:
+    def _solve_or_stretch(self, start: ActiveSet, has_new_rows: bool) -> Array | None:
         qp, stretch_row = self._qp, self._signs - 1
         qp.upper[stretch_row] = qp.cost[-1] = 0.0
-        solution = qp.solve(start, self._is_nonlinear, doubt_infeasible=False)
+        solution = qp.solve(start, has_new_rows, doubt_infeasible=False)
         if solution is not None:
             return solution
         qp.upper[stretch_row], qp.cost[-1] = UNBOUNDED, _STRETCH_PRICE
         solution = qp.solve_in_box(self._no_slack, False, doubt_infeasible=True)
         # A plan that needs stretching even to reach an ellipsoid's box is not worth refining.
         return solution if solution is None or solution[-1] > 1e-3 else qp.confined(solution)
+
+    def _certify(self, state: Array, margins: Array) -> CertifiedPlan | None:
+        description, plan = self._problem.model, self._model.plan
+        first = np.minimum(np.maximum(plan[0, : description.size], description.low), description.high)
+        return self._certificate.check(state, first[len(state) :], plan, margins)
+
+    def _has_converged(self, plan: CertifiedPlan, solution: Array, slacks: Slacks) -> bool:
+        """Whether the plan costs what was predicted, and another step would gain next to nothing."""
+        qp, size, step = self._qp, self._size, solution[: self._size]
+        cost = (plan.padded_cost if slacks.with_margins else plan.cost) / slacks.unit
+        predicted = qp.cost[size:-1].dot(solution[size:-1])
+        doubt = max(cost - predicted, 0.0) + step.dot(qp.hessian[:size, :size].dot(step)) / 10
+        if self._is_nonlinear:
+            multipliers = np.bincount(self._source, self._flip.ravel() * qp.multipliers[self._signs :])
+            doubt += self._model.cost_of_error(multipliers, plan.values)
+        return cost == 0.0 or doubt <= _SETTLED * (1 + predicted)

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import least_squares
 
-from pcbf_gym.model import Ellipsoid, Plant, Polytope
+from pcbf_gym.model import Ellipsoid, Polytope
+from pcbf_gym.model.algebra import constant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.linearity import is_affine
+from pcbf_gym.safety.frame import Frame
 
 
 @dataclass(frozen=True)
 class TerminalSet:
     """Where plans end. `kind`, `description`, `proved` and `set` are public; `set` is None if it is flat.
 
-    A plan's last stage `z = (x, u)` must meet `|residual(z)| <= 1` for an ellipsoid; otherwise the first
-    `equalities` entries of `residual(z)` are zero and the others at most zero.
+    A plan's last stage `z` must meet `|residual(z)| <= 1` for an ellipsoid. Otherwise the first `equalities`
+    entries of `residual(z)` are zero and the others at most zero, in the units of `Frame`.
     """
 
     kind: str
@@ -27,23 +29,31 @@ class TerminalSet:
     set: Polytope | Ellipsoid | None
     residual: ca.Function
     equalities: int
-    continuation: ca.Function  # (last stage reached, last stage planned) -> the two stages that extend it
+    finish: ca.Function  # (state reached, last stage planned) -> the last stage
+    extend: ca.Function  # (last stage, last stage planned) -> the two stages that end the shifted plan
+    centre: Array | None  # a stage in the set; None if the set follows the steady states
     gain: Array | None = None  # of the terminal controller, if that is affine
+    price: Array | float = 1.0  # what a unit of each residual is in half-widths of the state set
+    sensitivity: Array | None = None  # how much each equality magnifies the rounding of each state
 
     @property
     def is_ball(self) -> bool:
         return isinstance(self.set, Ellipsoid)
 
     @property
+    def row_count(self) -> int:
+        return int(self.residual.numel_out(0))
+
+    @cached_property
     def plans_last_input(self) -> bool:
         """Whether the input that holds the last state is a decision variable."""
-        return self.kind == "steady_state"
+        return self.kind in ("steady_state", "tracking")
 
-    def linearised(self, stage: Array) -> tuple[Array, Array]:
-        """`G, g` with `residual(z) ≈ G z + g` near `stage`; exact for a linear plant."""
-        z = ca.SX.sym("z", len(stage))
-        G = ca.Function("slope", [z], [ca.jacobian(self.residual(z), z)])(stage).full()
-        return G, self.residual(stage).full().ravel() - G @ stage
+    def linearised(self, frame: Frame) -> tuple[Array, Array]:
+        """`G, g` with `residual ≈ G d + g`, for `(x, u)` a step `d` from the frame's rest, in its units."""
+        z = frame.model.symbol()
+        slope = ca.Function("slope", [z], [ca.jacobian(self.residual(z), z[: frame.model.size])])
+        return slope(frame.stage).full() * frame.scale, self.residual(frame.stage).full().ravel()
 
     def __str__(self) -> str:
         return f"{self.description} (invariance {'proved' if self.proved else 'only sampled'})"
@@ -52,101 +62,51 @@ class TerminalSet:
         return f"<TerminalSet: {self}>"
 
 
-def steady_states(plant: Plant, inset: Array) -> TerminalSet:
-    """Any steady state at least `inset` inside each row of the state set."""
-    reached, planned, x, u = _symbols(plant)
-    residual = ca.vertcat(
-        (plant.dynamics(x, u) - x) / plant.state_scale,
-        _scaled_rows(plant.state_set.H, plant.state_set.h - inset, x, plant.state_scale),
-        _scaled_rows(plant.input_set.H, plant.input_set.h, u, plant.input_scale),
-    )
-    return TerminalSet(
-        kind="steady_state",
-        description="any steady state within the state set",
-        proved=True,
-        set=None,
-        residual=ca.Function("residual", [reached], [residual]),
-        equalities=plant.state_dim,
-        continuation=ca.Function("continuation", [reached, planned], [ca.horzcat(planned, planned)]),
-    )
-
-
-def single_point(plant: Plant, point: Array) -> TerminalSet:
-    if not plant.state_set.contains(point):
-        raise ValueError(f"The terminal point {point} lies outside the state set. Try terminal='point'.")
-    reached, planned, x, _ = _symbols(plant)
-    stage = ca.SX(np.concatenate([point, _holding_input(plant, point)]))
-    return TerminalSet(
-        kind="point",
-        description=f"the point {np.round(point, 6).tolist()}",
-        proved=True,
-        set=None,
-        residual=ca.Function("residual", [reached], [(x - point) / plant.state_scale]),
-        equalities=plant.state_dim,
-        continuation=ca.Function("continuation", [reached, planned], [ca.horzcat(stage, stage)]),
-    )
-
-
 def controlled_set(
-    plant: Plant,
+    frame: Frame,
     region: Polytope | Ellipsoid,
     controller: ca.Function,
-    *,
     kind: str,
     description: str,
     proved: bool,
 ) -> TerminalSet:
-    """A set that `controller` is known to keep invariant."""
-    reached, planned, x, _ = _symbols(plant)
+    """A set of states that `controller` is known to keep invariant."""
+    model, n = frame.model, frame.model.state_dim
+    x, last, planned = ca.SX.sym("x", n), model.symbol(), model.symbol("planned")
+
+    def controlled(state: ca.SX) -> ca.SX:
+        return ca.vertcat(state, controller(state), planned[model.size :, 0])
+
+    price: Array | float = 1.0
     if isinstance(region, Ellipsoid):
-        residual = ca.DM(region._to_unit_ball) @ (x - region.center)
+        residual, centre = ca.DM(region._to_unit_ball) @ (last[:n] - region.center), region.center
     else:
-        residual = _scaled_rows(region.H, region.h, x, plant.state_scale)
-    successor = plant.dynamics(x, controller(x))
-    stages = ca.blockcat([[x, successor], [controller(x), controller(successor)]])
+        widths = np.linalg.norm(region.H * frame.state_scale, axis=1)
+        residual, centre = (constant(region.H, last) @ last[:n] - region.h) / widths, frame.stage[:n]
+        centre = centre if region.contains(centre) else region._inner_ball[0]
+        price = widths / np.linalg.norm(region.H * frame.bounds.state_scale, axis=1)
     return TerminalSet(
         kind=kind,
         description=description,
         proved=proved,
         set=region,
-        residual=ca.Function("residual", [reached], [residual]),
+        residual=ca.Function("residual", [last], [residual]),
         equalities=0,
-        continuation=ca.Function("continuation", [reached, planned], [stages]),
+        finish=ca.Function("finish", [x, planned], [controlled(x)]),
+        extend=ca.Function("extend", [last, planned], [last, controlled(model.successor(last))]),
+        centre=model.stage(np.append(centre, controller(centre).full())),
         gain=affine_gain(controller),
+        price=price,
     )
 
 
-def affine_controller(gain: Array, state: Array, held_input: Array) -> ca.Function:
-    x = ca.SX.sym("x", len(state))
-    return ca.Function("controller", [x], [held_input + ca.DM(gain) @ (x - state)])
+def affine_controller(frame: Frame, gain: Array) -> ca.Function:
+    """Feedback about the frame's rest, for a gain in its units."""
+    n = frame.model.state_dim
+    x, (state, held_input) = ca.SX.sym("x", n), np.split(frame.rest.point, [n])
+    return ca.Function("controller", [x], [held_input + ca.DM(frame.in_own_units(gain)) @ (x - state)])
 
 
 def affine_gain(controller: ca.Function) -> Array | None:
     x = ca.SX.sym("x", controller.numel_in(0))
-    slope = ca.jacobian(controller(x), x)
-    return ca.evalf(slope).full() if is_affine(controller) else None
-
-
-def _holding_input(plant: Plant, point: Array) -> Array:
-    def drift(u: Array) -> Array:
-        return (plant.step(point, u) - point) / plant.state_scale
-
-    def slope(u: Array) -> Array:
-        return plant._linearise(point, u)[1] / plant.state_scale[:, None]
-
-    fit = least_squares(drift, plant.equilibrium[1], slope, x_scale=plant.input_scale, gtol=1e-15, xtol=1e-15)
-    if np.abs(fit.fun).max() > 1e-9 or not plant.input_set.contains(fit.x):
-        raise ValueError(
-            f"The terminal point {point} is not invariant: no admissible input holds the plant there. "
-            f"{plant.equilibrium[0]} would do, or terminal='steady_state'."
-        )
-    return fit.x
-
-
-def _symbols(plant: Plant) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
-    reached, planned = (ca.SX.sym(name, plant.state_dim + plant.input_dim) for name in ("reached", "planned"))
-    return reached, planned, reached[: plant.state_dim], reached[plant.state_dim :]
-
-
-def _scaled_rows(H: Array, h: Array, z: ca.SX, scale: Array) -> ca.SX:
-    return (ca.sparsify(ca.DM(H)) @ z - h) / np.linalg.norm(H * scale, axis=1)
+    return ca.evalf(ca.jacobian(controller(x), x)).full() if is_affine(controller) else None

@@ -1,79 +1,106 @@
-"""Checking that a controller keeps a set invariant, within the plant's constraints."""
+"""Checking that a controller keeps a set invariant, within the plant's constraints.
+
+Every test is made about the set's own centre and against its own size, so offsets do not loosen it.
+"""
 
 from __future__ import annotations
 
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model import Ellipsoid, Plant, Polytope
+from pcbf_gym.model import Ellipsoid, Polytope
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.terminal.terminal_set import affine_gain
+from pcbf_gym.safety.tolerances import FLOAT64_NOISE, NO_ROOM, PROOF
 
-_SAMPLES = 4_000
-_TOLERANCE = 1e-9  # of the linear programmes and eigenvalues behind a proof
+SAMPLES = 4_000
 
 
 class NotInvariantError(ValueError):
     """The set cannot serve as a terminal set."""
 
 
-def verify(plant: Plant, region: Polytope | Ellipsoid, controller: ca.Function) -> bool:
+def verify(frame: Frame, region: Polytope | Ellipsoid, controller: ca.Function) -> bool:
     """True if invariance is proved, False if it only held on samples; raises if it does not hold."""
     if not np.isfinite(region.support(np.vstack([np.eye(region.dim), -np.eye(region.dim)]))).all():
         raise NotInvariantError("The terminal set must be bounded.")
-    if _sticks_out(region, plant.state_set):
+    model, n = frame.model, frame.model.state_dim
+    centre, shape = _centred(region, frame.state_scale)
+    stage, gain = np.append(centre, controller(centre).full()), affine_gain(controller)
+    local = model.local(stage)
+    closing = (
+        np.vstack([np.eye(n), np.zeros((model.input_dim, n)) if gain is None else gain]) * frame.state_scale
+    )
+    extent = shape.support(local.row_slopes @ closing)
+    noise = FLOAT64_NOISE * (np.abs(local.row_slopes) @ np.abs(stage))
+    sticks_out = model.linear_rows & (local.rows + extent > PROOF * extent + noise)
+    if sticks_out[: model.soft_count].any():
         raise NotInvariantError("The terminal set reaches outside the state set. Shrink it.")
-    gain = affine_gain(controller)
-    if plant.A is not None and plant.B is not None and gain is not None:
-        origin = np.zeros(plant.state_dim)
-        input_at_origin = controller(origin).full().ravel()
-        if _sticks_out(region, plant.input_set, gain, input_at_origin):
+    if model.is_linear and gain is not None:
+        if sticks_out.any():
             raise NotInvariantError(
                 "The terminal controller needs inputs outside the input set. Shrink the terminal set."
             )
-        if _maps_into_itself(plant, region, plant.A + plant.B @ gain, plant.step(origin, input_at_origin)):
+        loop = local.successor_slope @ closing / frame.state_scale[:, None]
+        noise = FLOAT64_NOISE * (np.abs(local.successor_slope) @ np.abs(stage)) / frame.state_scale
+        if _maps_into_itself(frame, shape, loop, (local.successor - centre) / frame.state_scale, noise):
             return True
-    _check_samples(plant, region, controller)
+    _check_samples(frame, centre, shape, controller)
     return False
 
 
-def _sticks_out(
-    region: Polytope | Ellipsoid, bounds: Polytope, matrix: Array | None = None, shift: Array | None = None
-) -> bool:
-    """Whether some `matrix @ x + shift`, for `x` in `region`, lies outside `bounds`."""
-    reach = region.support(bounds.H if matrix is None else bounds.H @ matrix)
-    limit = bounds.h if shift is None else bounds.h - bounds.H @ shift
-    return bool((reach > limit + _TOLERANCE * np.abs(limit)).any())
-
-
-def _maps_into_itself(plant: Plant, region: Polytope | Ellipsoid, loop: Array, shift: Array) -> bool:
+def _centred(region: Polytope | Ellipsoid, scale: Array) -> tuple[Array, Polytope | Ellipsoid]:
+    """A point in the middle of `region`, and the region as seen from there, in units of `scale`."""
     if isinstance(region, Ellipsoid):
-        # Only sufficient when the centre moves, so the samples get the last word.
-        L, centre = region._to_unit_ball, region.center
+        return region.center, Ellipsoid(region.P * np.outer(scale, scale), region.level)
+    middle = np.mean(region.bounding_box, axis=0)
+    widths = np.linalg.norm(region.H * scale, axis=1)
+    H, h = region.H * scale / widths[:, None], (region.h - region.H @ middle) / widths
+    shift = np.zeros(len(middle)) if (h > 0).all() else Polytope(H, h)._inner_ball[0]
+    return middle + scale * shift, Polytope(H, h - H @ shift)
+
+
+def _maps_into_itself(
+    frame: Frame, shape: Polytope | Ellipsoid, loop: Array, shift: Array, noise: Array
+) -> bool:
+    """For `d+ = loop d + shift + w`, where `shift` is known to within `noise`."""
+    shift = np.where(np.abs(shift) <= noise, 0.0, shift)
+    if isinstance(shape, Ellipsoid):
+        # Only sufficient when the centre moves, so then the samples get the last word.
+        L = shape._to_unit_ball
         stretch = np.linalg.norm(L @ loop @ np.linalg.inv(L), 2)
-        return bool(stretch + np.linalg.norm(L @ (loop @ centre + shift - centre)) <= 1 + _TOLERANCE)
-    push = 0.0 if plant.disturbance_set is None else plant.disturbance_set.support(region.H)
-    limit = region.h - region.H @ shift - push
-    if (region.support(region.H @ loop) > limit + _TOLERANCE * np.abs(limit)).any():
-        raise NotInvariantError(
-            "The terminal set is not invariant under its controller"
-            f"{'' if plant.disturbance_set is None else ' and the disturbances'}. "
-            "Give Terminal(set, controller) one that keeps it, or use terminal='lqr_polytope'."
-        )
-    return True
+        holds = stretch + np.linalg.norm(L @ shift) <= 1 + PROOF
+        if holds or stretch <= 1 + PROOF:
+            return bool(holds)
+    else:
+        push = frame.disturbance.support(shape.H).ravel()
+        if (shape.support(shape.H @ loop) + shape.H @ shift + push <= shape.h * (1 + PROOF)).all():
+            return True
+    raise NotInvariantError(
+        "The terminal set is not invariant under its controller"
+        f"{'' if frame.disturbance.is_zero else ' and the disturbances'}. "
+        "Give Terminal(set, controller) one that keeps it, or use terminal='lqr_polytope'."
+    )
 
 
-def _check_samples(plant: Plant, region: Polytope | Ellipsoid, controller: ca.Function) -> None:
-    states = _sample(region, plant.state_scale)
-    inputs = controller.map(len(states))(states.T).full().T
-    admissible = plant.input_set.contains(inputs)
+def _check_samples(frame: Frame, centre: Array, shape: Polytope | Ellipsoid, controller: ca.Function) -> None:
+    model = frame.model
+    states = centre + frame.state_scale * sample(shape)
+    stages = np.hstack([states, controller(states.T).full().T])
+    admissible = (model.rows(model.stage(stages).T).full() <= 0).all(axis=0)
     if not admissible.all():
-        index = np.argmin(admissible)
+        state, action = np.split(stages[np.argmin(admissible)], [model.state_dim])
         raise NotInvariantError(
-            f"At {states[index]} the terminal controller needs {inputs[index]}, outside the input set. "
-            "Shrink the terminal set."
+            f"At {state} the terminal controller needs {action}, outside the input set. Shrink the terminal set."
         )
-    stays = region.contains(plant.step(states, inputs))
+    if isinstance(shape, Polytope):
+        push = frame.disturbance.support(shape.H).ravel()
+        stays = ((model.successors(stages) - centre) / frame.state_scale @ shape.H.T + push <= shape.h).all(
+            axis=1
+        )
+    else:
+        stays = shape.contains((model.successors(stages) - centre) / frame.state_scale)
     if not stays.all():
         raise NotInvariantError(
             f"The terminal set is not invariant: its controller leaves it from {states[np.argmin(stays)]}. "
@@ -81,14 +108,12 @@ def _check_samples(plant: Plant, region: Polytope | Ellipsoid, controller: ca.Fu
         )
 
 
-def _sample(region: Polytope | Ellipsoid, scale: Array) -> Array:
-    """Half of the points just inside the boundary, where invariance fails first, and half throughout."""
+def sample(shape: Polytope | Ellipsoid) -> Array:
+    """Points of a bounded set around zero: half just inside its boundary, where invariance fails first."""
     rng = np.random.default_rng(0)
-    rays = rng.normal(size=(_SAMPLES, region.dim))
-    if isinstance(region, Ellipsoid):
-        centre = region.center
-        rays = rays / np.linalg.norm(rays, axis=1, keepdims=True) @ np.linalg.inv(region._to_unit_ball).T
+    rays = rng.normal(size=(SAMPLES, shape.dim))
+    if isinstance(shape, Ellipsoid):
+        rays = rays / np.linalg.norm(rays, axis=1, keepdims=True) @ np.linalg.inv(shape._to_unit_ball).T
     else:
-        centre, rays = region._inner_ball[0], rays * scale
-        rays /= (rays @ region.H.T / (region.h - region.H @ centre)).max(axis=1, keepdims=True)
-    return centre + rays * np.minimum(rng.uniform(0, 2, (_SAMPLES, 1)), 1 - _TOLERANCE)
+        rays /= (rays @ shape.H.T / shape.h).max(axis=1, keepdims=True)
+    return rays * np.minimum(rng.uniform(0, 2, (SAMPLES, 1)), 1 - NO_ROOM)

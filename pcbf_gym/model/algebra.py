@@ -1,0 +1,50 @@
+"""Matrix operations that are spelt differently for CasADi's symbols and for stacks of NumPy matrices."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+
+Matrix: TypeAlias = Any
+
+
+def constant(values: Array, like: Matrix) -> Matrix:
+    """`values`, ready to combine with `like`. Among symbols its zeros then cost nothing."""
+    return ca.sparsify(ca.DM(values)) if isinstance(like, ca.SX) else values
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return matrix.T if isinstance(matrix, ca.SX) else np.swapaxes(matrix, -1, -2)
+
+
+def symmetric(matrix: Matrix) -> Matrix:
+    return ca.triu2symm(ca.triu(matrix)) if isinstance(matrix, ca.SX) else (matrix + transpose(matrix)) / 2
+
+
+def stack(upper: Matrix, lower: Matrix) -> Matrix:
+    return ca.vertcat(upper, lower) if isinstance(upper, ca.SX) else np.concatenate([upper, lower], axis=-2)
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    return ca.fabs(matrix) if isinstance(matrix, ca.SX) else np.abs(matrix)
+
+
+def row_maxima(matrix: Matrix) -> Matrix:
+    """A column."""
+    if isinstance(matrix, ca.SX):
+        return ca.vertcat(*(ca.mmax(row) for row in ca.vertsplit(matrix)))
+    return matrix.max(axis=-1, keepdims=True)
+
+
+def solve_definite(matrix: Matrix, right: Matrix) -> Matrix:
+    """`matrix⁻¹ right` for a positive definite matrix. It gives NaN rather than raise."""
+    if isinstance(matrix, ca.SX):
+        return ca.ldl_solve(right, *ca.ldl(symmetric(matrix)))
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.full_like(right, np.nan)

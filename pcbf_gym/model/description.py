@@ -1,0 +1,202 @@
+"""A plant as the filter sees it: `x+ = successor(z) + w` and `rows(z) <= 0`, at stages `z = (x, u, p)`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from pcbf_gym.model.algebra import Matrix, absolute, constant, row_maxima
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.disturbances import corner_points
+from pcbf_gym.model.linearity import is_affine
+from pcbf_gym.model.sets import Polytope
+from pcbf_gym.model.slopes import has_jumps, tamed
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A set of errors around zero: `segments @ t` with every `|t| <= 1`, plus the hull of `corners`' columns."""
+
+    segments: Array
+    corners: Array
+
+    @classmethod
+    def of_segments(cls, segments: Array) -> Spread:
+        return cls(segments[:, segments.any(axis=0)], np.zeros((len(segments), 0)))
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self.segments.size or self.corners.size)
+
+    def in_units(self, scale: Array) -> Spread:
+        return Spread(self.segments / scale[:, None], self.corners / scale[:, None])
+
+    def support(self, rows: Matrix) -> Matrix:
+        """The most that an error can add to each row, as a column."""
+        most = rows @ constant(np.zeros((len(self.segments), 1)), rows)
+        if self.segments.size:
+            ones = constant(np.ones((self.segments.shape[1], 1)), rows)
+            most = most + absolute(rows @ constant(self.segments, rows)) @ ones
+        if self.corners.size:
+            most = most + row_maxima(rows @ constant(self.corners, rows))
+        return most
+
+
+class Local(NamedTuple):
+    """The model's values at a stage, and their slopes along `(x, u)`."""
+
+    successor: Array
+    successor_slope: Array
+    rows: Array
+    row_slopes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The first `soft_count` rows are on the state and may get slack. The others are on the input, and hard.
+
+    `low` and `high` enclose the allowed `(x, u)`. No plan changes the `parameters`.
+    """
+
+    state_dim: int
+    input_dim: int
+    successor: ca.Function
+    rows: ca.Function
+    soft_count: int
+    low: Array
+    high: Array
+    disturbance: Spread
+    parameters: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(
+        cls, dynamics: ca.Function, states: Polytope, inputs: Polytope, disturbances: Polytope | None
+    ) -> Model:
+        """The middle of the disturbance set joins the dynamics, and what is left surrounds zero."""
+        n, z = states.dim, ca.SX.sym("z", states.dim + inputs.dim)
+        bias, spread = _centred(disturbances, n)
+        rows = [
+            constant(bounds.H, z) @ part - bounds.h for bounds, part in ((states, z[:n]), (inputs, z[n:]))
+        ]
+        low, high = map(np.concatenate, zip(states.bounding_box, inputs.bounding_box, strict=True))
+        return cls(
+            state_dim=n,
+            input_dim=inputs.dim,
+            successor=ca.Function("successor", [z], [ca.densify(dynamics(z[:n], z[n:]) + bias)]),
+            rows=ca.Function("rows", [z], [ca.densify(ca.vertcat(*rows))]),
+            soft_count=len(states.h),
+            low=low,
+            high=high,
+            disturbance=spread,
+        )
+
+    @property
+    def size(self) -> int:
+        """How many entries of a stage a plan chooses: `(x, u)`."""
+        return self.state_dim + self.input_dim
+
+    @property
+    def row_count(self) -> int:
+        return int(self.rows.numel_out(0))
+
+    @cached_property
+    def has_linear_rows(self) -> bool:
+        return is_affine(self.rows)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return self.has_linear_rows and is_affine(self.successor) and not len(self.parameters)
+
+    @cached_property
+    def linear_rows(self) -> Mask:
+        if self.has_linear_rows:
+            return np.ones(self.row_count, bool)
+        z = self.symbol()
+        return np.array([is_affine(ca.Function("row", [z], [row])) for row in ca.vertsplit(self.rows(z))])
+
+    @cached_property
+    def undisturbed(self) -> Model:
+        """With the middle of the disturbances alone."""
+        return (
+            self if self.disturbance.is_zero else replace(self, disturbance=_centred(None, self.state_dim)[1])
+        )
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        return has_jumps(self.successor)
+
+    @cached_property
+    def smooth_successor(self) -> ca.Function:
+        return tamed(self.successor)
+
+    @cached_property
+    def smooth_rows(self) -> ca.Function:
+        return tamed(self.rows)
+
+    @cached_property
+    def tangent(self) -> ca.Function:
+        """From a stage to the entries of `Local`."""
+        z = self.symbol()
+        successor, rows, chosen = self.smooth_successor(z), self.smooth_rows(z), z[: self.size]
+        return ca.Function(
+            "tangent", [z], [successor, ca.jacobian(successor, chosen), rows, ca.jacobian(rows, chosen)]
+        )
+
+    @cached_property
+    def input_bounds_float32(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """The box around the inputs, rounded inwards."""
+        largest = float(np.finfo(np.float32).max)
+        low, high = (bound[self.state_dim :].clip(-largest, largest) for bound in (self.low, self.high))
+        low32, high32 = low.astype(np.float32), high.astype(np.float32)
+        return (
+            np.where(low32 < low, np.nextafter(low32, high32), low32),
+            np.where(high32 > high, np.nextafter(high32, low32), high32),
+        )
+
+    def symbol(self, name: str = "z") -> ca.SX:
+        return ca.SX.sym(name, self.size + len(self.parameters))
+
+    def stage(self, chosen: Array) -> Array:
+        """`(x, u)`, or rows of them, with the typical parameters appended."""
+        parameters = np.broadcast_to(self.parameters, (*chosen.shape[:-1], len(self.parameters)))
+        return np.concatenate([chosen, parameters], axis=-1)
+
+    def local(self, chosen: Array) -> Local:
+        successor, successor_slope, rows, row_slopes = (
+            part.full() for part in self.tangent(self.stage(chosen))
+        )
+        return Local(successor.ravel(), successor_slope, rows.ravel(), row_slopes)
+
+    def successors(self, chosen: Array) -> Array:
+        """For rows of `(x, u)`."""
+        return self.successor(self.stage(chosen).T).full().T
+
+    def states_that_affect(self, rows: Mask) -> Mask:
+        """The states that these rows depend on, now or at any later step."""
+        n = self.state_dim
+        on_rows, on_successor = (
+            ca.DM(function.jac_sparsity(0, 0), 1).full()[:, :n] > 0
+            for function in (self.rows, self.successor)
+        )
+        found = on_rows[rows].any(axis=0)
+        while (wider := found | on_successor[found].any(axis=0)).sum() > found.sum():
+            found = wider
+        return np.asarray(found)
+
+
+def _centred(disturbances: Polytope | None, state_dim: int) -> tuple[Array, Spread]:
+    if disturbances is None:
+        return np.zeros(state_dim), Spread.of_segments(np.zeros((state_dim, 0)))
+    if disturbances.is_box:
+        low, high = disturbances.bounding_box
+        return (low + high) / 2, Spread.of_segments(np.diag(high - low) / 2)
+    corners = corner_points(disturbances)
+    middle = corners.mean(axis=0)
+    return middle, Spread(np.zeros((state_dim, 0)), (corners - middle).T)

@@ -1,0 +1,85 @@
+"""How large a plant's states and inputs are, whatever units and stand-ins for infinity its bounds use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array, frozen
+from pcbf_gym.model.description import Model
+
+HUGE = 1e18  # nobody means such a bound: it stands for infinity, as 1e20 and the float32 maximum do
+_LONG_RUN = 1_000  # steps: the longest automatic horizon
+# A side is open in practice if it is this many long runs away, or a few of them and far beyond the other side.
+_NEVER_REACHED, _SELDOM_REACHED, _LOPSIDED = 1e9, 3.0, 100.0
+# An input that can carry a state this many times across its range in one step is never used in full.
+_MOST_CROSSINGS = 100.0
+# Past this many long runs a state's half-width says nothing of its size, and only spoils the conditioning.
+_MOST_LONG_RUNS = 1e3
+_FEW_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The box around `(x, u)` with its far sides opened, and a finite size for each entry."""
+
+    low: Array
+    high: Array
+    state_scale: Array  # half-widths, with a stand-in where the box is open
+    size: Array  # the same for `(x, u)`, but no more than the plant can use
+
+    @classmethod
+    def of(cls, model: Model) -> Bounds:
+        n = model.state_dim
+        low, high = model.low.copy(), model.high.copy()
+        inputs = np.where(high[n:] - low[n:] < HUGE, (low[n:] + high[n:]) / 2, np.clip(0.0, low, high)[n:])
+        near_zero = np.concatenate([np.clip(0.0, low[:n], high[:n]), inputs])
+        A, B = np.hsplit(np.nan_to_num(model.local(near_zero).successor_slope), [n])
+        half_widths = high / 2 - low / 2
+        input_size = np.minimum(half_widths[n:], _MOST_CROSSINGS * _inputs_that_cross(B, half_widths[:n]))
+        long_run = _long_run(A, np.abs(B) @ input_size, 2 * half_widths[:n])
+        is_low_far, is_high_far = _is_far(-low[:n], high[:n], long_run), _is_far(high[:n], low[:n], long_run)
+        low[:n][is_low_far], high[:n][is_high_far] = -np.inf, np.inf
+        state_scale = _state_scale(low[:n], high[:n], reach(A, B, input_size, _FEW_STEPS))
+        state_size = np.where(long_run > 0, np.minimum(state_scale, _MOST_LONG_RUNS * long_run), state_scale)
+        return cls(low, high, frozen(state_scale), np.concatenate([state_size, input_size]))
+
+
+def reach(A: Array, B: Array, input_scale: Array, steps: int) -> Array:
+    """How far the inputs can move each state of `x+ = A x + B u` in that many steps."""
+    total = np.zeros(len(A))
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            total += np.abs(B) @ input_scale
+            B = A @ B
+    return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
+
+
+def _inputs_that_cross(B: Array, half_widths: Array) -> Array:
+    """The least of each input that moves some state by its half-width in one step."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return (half_widths[:, None] / np.abs(B)).min(axis=0)
+
+
+def _long_run(A: Array, push: Array, widths: Array) -> Array:
+    """Roughly how far each state can get while the others keep their bounds, instability aside."""
+    growth = np.abs(A) / max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 1.0)
+    distance = np.zeros(len(A))
+    for _ in range(_LONG_RUN):
+        distance = np.minimum(growth.dot(distance) + push, np.minimum(widths, HUGE))
+    return distance
+
+
+def _is_far(side: Array, other_side: Array, long_run: Array) -> Array:
+    """`side` counts outwards from zero."""
+    is_lopsided = (side > _LOPSIDED * np.abs(other_side)) & (side > _SELDOM_REACHED * long_run)
+    return (side >= HUGE) | ((long_run > 0) & (is_lopsided | (side > _NEVER_REACHED * long_run)))
+
+
+def _state_scale(low: Array, high: Array, few_steps: Array) -> Array:
+    half_widths = (high - low) / 2
+    stand_in = np.where(np.isfinite(few_steps) & (few_steps > 0), few_steps, 1.0)
+    room = np.minimum(-low, high)  # from the origin to a one-sided bound
+    stand_in = np.where(np.isfinite(room) & (room > 0), room, stand_in)
+    return np.where(np.isfinite(half_widths), half_widths, stand_in)

@@ -1,0 +1,125 @@
+"""One stage's mathematics, written once, and run over all the stages of a plan on NumPy memory."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.compiler import compile_loop
+from pcbf_gym.model.kernel import Kernel
+
+Body = Callable[..., Mapping[str, Any]]
+Views = Mapping[str, Array]
+
+# Above this many states, products of their matrices are quicker in NumPy than unrolled.
+MOST_STATES_TO_UNROLL = 12
+
+
+class Sweep:
+    """`run()` calls `body(**reads)` for each index `i` of the arrays' first axis, and stores its `writes`.
+
+    The body gets column vectors and matrices of symbols. Indices run in order, so a view of the same memory
+    one stage on carries a value along the plan, and a reversed view runs backwards. With `inner_counts` the
+    arrays have a second loop axis `j`, of which step `i` visits the first `inner_counts[i]`.
+    """
+
+    def __init__(
+        self, body: Body, reads: Views, writes: Views, inner_counts: ArrayLike | None = None
+    ) -> None:
+        self._reads, self._writes = (
+            {name: view if inner_counts is not None else view[:, None] for name, view in views.items()}
+            for views in (reads, writes)
+        )
+        self._views = [*self._reads.values(), *self._writes.values()]
+        (count,) = {len(view) for view in self._views}
+        self._inner_counts = np.array(np.ones(count) if inner_counts is None else inner_counts, np.int64)
+        places = [(view.ctypes.data, *view.strides[:2]) for view in self._views]
+        self._table = np.array([count, self._inner_counts.ctypes.data, *np.ravel(places)], np.int64)
+        self.is_compiled = False
+        self.run: Callable[[], None] = self._prepare(body)
+
+    def run_first(self, count: int) -> None:
+        """Run the first `count` indices alone."""
+        whole, self._table[0] = self._table[0], min(count, self._table[0])
+        try:
+            self.run()
+        finally:
+            self._table[0] = whole
+
+    def _prepare(self, body: Body) -> Callable[[], None]:
+        function = self._trace(body)
+        code = compile_loop(function, [_offsets(view) for view in self._views])
+        if code is None:
+            return functools.partial(self._interpret, Kernel(function))
+        self.is_compiled = True
+        run = functools.partial(code.run, ctypes.c_void_p(self._table.ctypes.data))
+        # Machine code holds bare addresses, so `run` itself must keep what they point to alive.
+        vars(run)["owners"] = (code, self._table, self._inner_counts, self._views)
+        return run
+
+    def _trace(self, body: Body) -> ca.Function:
+        """A function of flat operands, whose entries are in NumPy's order."""
+        shapes = {name: (*view.shape[2:], 1, 1)[:2] for name, view in self._reads.items()}
+        flat = {name: ca.SX.sym(name, rows * columns) for name, (rows, columns) in shapes.items()}
+        results = body(**{name: ca.reshape(flat[name], shapes[name][::-1]).T for name in flat})
+        outputs = ca.cse([ca.densify(ca.vec(ca.SX(results[name]).T)) for name in self._writes])
+        for output, (name, view) in zip(outputs, self._writes.items(), strict=True):
+            if output.numel() != np.prod(view.shape[2:]) or not view.flags.writeable:
+                raise AssertionError(f"{name} does not fit the memory it is written to")
+        return ca.Function(
+            "body", list(flat.values()), outputs, list(flat), [f"new_{n}" for n in self._writes]
+        )
+
+    def _interpret(self, kernel: Kernel) -> None:
+        slots = [
+            slot.reshape(v.shape[2:]) for slot, v in zip(kernel.arrays.values(), self._views, strict=True)
+        ]
+        pairs, read = list(zip(slots, self._views, strict=True)), len(self._reads)
+        for i in range(self._table[0]):
+            for j in range(self._inner_counts[i]):
+                for slot, view in pairs[:read]:
+                    slot[...] = view[i, j]
+                kernel.run()
+                for slot, view in pairs[read:]:
+                    view[i, j] = slot
+
+
+class NumpySweep(Sweep):
+    """The same for a body of matrix algebra, which NumPy runs on all `j` at once. Operands are matrices."""
+
+    def _prepare(self, body: Body) -> Callable[[], None]:
+        return functools.partial(self._evaluate, body)
+
+    def _evaluate(self, body: Body) -> None:
+        with np.errstate(all="ignore"):  # as in machine code
+            for i, count in enumerate(self._inner_counts[: self._table[0]].tolist()):
+                results = body(**{name: view[i, :count] for name, view in self._reads.items()})
+                for name, view in self._writes.items():
+                    view[i, :count] = results[name]
+
+
+def matrix_sweep(state_dim: int) -> type[Sweep]:
+    """The quicker kind for a body that multiplies matrices of this size."""
+    return Sweep if state_dim <= MOST_STATES_TO_UNROLL else NumpySweep
+
+
+def repeated(array: Array, count: int, axis: int = 0) -> Array:
+    """The same memory at each of `count` indices of a new loop axis."""
+    shape, strides = list(array.shape), list(array.strides)
+    shape.insert(axis, count)
+    strides.insert(axis, 0)
+    return np.lib.stride_tricks.as_strided(array, shape, strides)
+
+
+def _offsets(view: Array) -> list[int]:
+    indices = np.indices(view.shape[2:])
+    return np.ravel(
+        sum((index * step for index, step in zip(indices, view.strides[2:], strict=True)), 0)
+    ).tolist()

@@ -1,0 +1,174 @@
+"""For a small linear plant with one input, the safe actions in closed form: the filter becomes a clip.
+
+The states with a zero-slack plan are computed once, backwards along the horizon, by eliminating the input.
+The result is used only after a proof that it is invariant, which stands in for the rollout of each plan.
+Sets are in the units of `Frame`, counted from its steady state.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model import Polytope
+from pcbf_gym.model.algebra import constant
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.sets import essential_rows
+from pcbf_gym.model.sweep import Sweep
+from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.results import FilterResult, Status
+from pcbf_gym.safety.step import Step
+from pcbf_gym.safety.tolerances import FAR, PROOF
+
+MOST_STATES = 3
+_MOST_ROWS = 80
+_MOST_STAGES = 100
+_THICKNESS = 1e-6  # given to terminal equalities, so that the sets have an interior
+_SAME_SET = 1e-5  # a hundredth of what the actions may differ from the paper's
+_CHUNK = 512  # states a call
+
+Rows = tuple[Array, Array]
+
+
+class SafeInterval:
+    """`lowest(x) <= u <= highest(x)`. Where no action is safe with margins, the interval is empty."""
+
+    def __init__(self, problem: Problem, H: Array, h: Array) -> None:
+        self._problem, self._H, self._h = problem, H, h
+        n = problem.model.state_dim
+        self._states, self._proposals = np.zeros((_CHUNK, n)), np.zeros((_CHUNK, 1))
+        self._answers = np.zeros((_CHUNK, 3))
+        self._many = Sweep(self._answer, {"x": self._states, "u": self._proposals}, {"answer": self._answers})
+        self._one = Sweep(
+            self._answer, {"x": self._states[:1], "u": self._proposals[:1]}, {"answer": self._answers[:1]}
+        )
+        self._state, self._proposal, self._first_answer = (
+            self._states[0],
+            self._proposals[0],
+            self._answers[0],
+        )
+
+    def clip(self, step: Step) -> FilterResult | None:
+        """The ladder's rung."""
+        self._state[:], self._proposal[:] = step.state, step.proposal
+        self._one.run()
+        applies, passes, clipped = self._first_answer.tolist()
+        if not applies:
+            return None
+        step.memory.plan, step.memory.is_lost = None, False
+        action = self._proposal.copy() if passes else np.array((float(np.float32(clipped)),))
+        return FilterResult(action, Status.SAFE, 0.0, not passes, False)
+
+    def answers(self, states: Array, proposals: Array) -> Array:
+        """A row for each proposal: whether the interval applies, whether the proposal is in it, and its clip."""
+        answers = np.empty((len(states), 3))
+        for start in range(0, len(states), _CHUNK):
+            count, part = min(_CHUNK, len(states) - start), slice(start, start + _CHUNK)
+            self._states[:count], self._proposals[:count] = states[part], proposals[part]
+            self._many.run_first(count)
+            answers[part] = self._answers[:count]
+        return answers
+
+    def applies(self, state: Array) -> bool:
+        return bool(self.answers(state[None], np.zeros((1, 1)))[0, 0])
+
+    def _answer(self, x: ca.SX, u: ca.SX) -> dict[str, ca.SX]:
+        frame, model = self._problem.frame, self._problem.model
+        rest, held_input = np.split(frame.rest.point, [model.state_dim])
+        room = self._h - constant(self._H[:, :-1] / frame.state_scale, x) @ (x - rest)
+        lowest, highest, free = ca.SX(model.low[-1]), ca.SX(model.high[-1]), ca.SX(np.inf)
+        for row, effect in enumerate(self._H[:, -1] / frame.input_scale):
+            if effect > 0:
+                highest = ca.fmin(highest, held_input + room[row] / effect)
+            elif effect < 0:
+                lowest = ca.fmax(lowest, held_input + room[row] / effect)
+            else:
+                free = ca.fmin(free, room[row])
+        low32, high32 = (float(bound[0]) for bound in model.input_bounds_float32)
+        clipped = ca.fmin(ca.fmax(ca.fmin(ca.fmax(u, lowest), highest), low32), high32)
+        is_number = (u < 1) + (u > 0) > 0  # CasADi would simplify `u == u`
+        is_inside = ca.mmax(model.rows(ca.vertcat(x, held_input))[: model.soft_count]) <= 0
+        applies = (ca.sum1(ca.fabs(x)) < np.inf) * is_inside * is_number * (free >= 0) * (lowest <= highest)
+        return {"answer": ca.vertcat(applies, (lowest <= u) * (u <= highest), clipped)}
+
+
+def safe_interval(problem: Problem) -> SafeInterval | None:
+    """None where the closed form does not apply, is too large or cannot be proved."""
+    frame, model, options = problem.frame, problem.model, problem.options
+    is_small = model.input_dim == 1 and model.state_dim <= MOST_STATES and problem.horizon <= _MOST_STAGES
+    is_plain = model.is_linear and options.backend == "fast" and options.lyapunov is None
+    is_compact = ((model.high - model.low) / frame.scale < FAR).all() and not frame.resting_rows.any()
+    if not (is_small and is_plain and is_compact):
+        return None
+    try:
+        inner, *outer = (_next_states(problem, rows) for rows in _terminal_rows(problem))
+        corners = Polytope(*inner).vertices()
+        # A curved terminal set has no exact rows. It must make no difference which side they are on.
+        if any((Polytope(*rows).vertices() @ inner[0].T - inner[1]).max() > _SAME_SET for rows in outer):
+            return None
+    except (ValueError, RuntimeError):  # too many rows, or too thin a set for Qhull
+        return None
+    H, h = _pairs(problem, inner, 0)
+    # The kernel tests the state's own rows and the input's box in the plant's numbers, which is exact.
+    interval = SafeInterval(problem, H[: len(inner[1])], h[: len(inner[1])])
+    return interval if _is_invariant(problem, interval, corners) else None
+
+
+def _terminal_rows(problem: Problem) -> list[Rows]:
+    """Rows over the last stage: those of the terminal set, or of a cube within and one around its ball."""
+    terminal, margins = problem.terminal, problem.terminal_part(problem.margins.aimed)
+    room = -problem.terminal_rows(problem.frame.stage).full().ravel() - margins
+    if not terminal.is_ball:
+        return [(problem.terminal_slopes, room + _THICKNESS * problem.is_equality)]
+    to_inner_cube = (1 - margins) * (1 - 1 / np.sqrt(terminal.row_count))
+    return [(problem.terminal_slopes, room - to_inner_cube), (problem.terminal_slopes, room)]
+
+
+def _next_states(problem: Problem, terminal_rows: Rows) -> Rows:
+    """The states from which stages 1 to N of a plan can be completed."""
+    rows = _eliminate_input(terminal_rows)
+    for stage in range(problem.horizon - 1, 0, -1):
+        rows = _eliminate_input(_pairs(problem, rows, stage))
+    return rows
+
+
+def _pairs(problem: Problem, target: Rows, stage: int) -> Rows:
+    """The `(x, u)` whose successor meets `target`, and that are allowed at this stage."""
+    frame, (H, h), n = problem.frame, target, problem.model.state_dim
+    drift = (problem.model.local(frame.rest.point).successor - frame.stage[:n]) / frame.state_scale
+    room = frame.room - problem.stage_part(problem.margins.aimed)[stage]
+    return np.vstack([H @ frame.slopes, frame.row_slopes]), np.concatenate([h - H @ drift, room])
+
+
+def _eliminate_input(pairs: Rows) -> Rows:
+    """Fourier-Motzkin: every upper bound on the input must lie above every lower bound."""
+    table = np.column_stack(pairs)
+    slope = table[:, -2]
+    upper, lower = table[slope > 0], table[slope < 0]
+    combined = upper[:, None] * -lower[None, :, -2:-1] + lower[None] * upper[:, None, -2:-1]
+    table = np.vstack([table[slope == 0], combined.reshape(-1, table.shape[1])])
+    widths = np.linalg.norm(table[:, :-2], axis=1)
+    if (table[:, -1] <= 0).any():
+        raise ValueError("the set does not surround the steady state")
+    binds = widths > PROOF * table[:, -1]
+    H, h = table[binds, :-2] / widths[binds, None], table[binds, -1] / widths[binds]
+    keep = essential_rows(H, h, np.zeros(H.shape[1]))
+    if len(keep) > _MOST_ROWS:
+        raise ValueError("too many rows")
+    return H[keep], h[keep]
+
+
+def _is_invariant(problem: Problem, interval: SafeInterval, corners: Array) -> bool:
+    """Whether the interval is never empty wherever an action from it, rounded and disturbed, can lead.
+
+    The states where it is not empty are a convex subset of the state set, so checking corners proves it.
+    """
+    frame, states = problem.frame, corners
+    for spread in (problem.sources.rounding, problem.sources.disturbance):
+        signs = np.array(list(itertools.product((-1, 1), repeat=spread.segments.shape[1])))
+        for errors in (signs @ spread.segments.T, spread.corners.T):
+            states = (states[:, None] + errors).reshape(-1, states.shape[1]) if len(errors) else states
+    states = frame.stage[: len(frame.A)] + frame.state_scale * states
+    return bool(interval.answers(states, np.zeros((len(states), 1)))[:, 0].all())

@@ -1,0 +1,132 @@
+"""From a model and the options, some of them left open, to a problem: its units, terminal set and horizon."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Model
+from pcbf_gym.model.terminal import TerminalChoice
+from pcbf_gym.safety import reach
+from pcbf_gym.safety.anchor import first_frame, require_room, with_best_feedback
+from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
+from pcbf_gym.safety.options import Options, check_horizon
+from pcbf_gym.safety.problem import Problem, row_margins
+from pcbf_gym.safety.reach import ORDINARY_HORIZON, Survey
+from pcbf_gym.safety.robustness import horizon_that_withstands, require_withstands, withstands
+from pcbf_gym.safety.terminal.choice import alternatives, is_automatic, terminal_set
+from pcbf_gym.safety.terminal.steady import steady_states
+from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+
+_AS_GOOD = 0.9995  # of the best merit: then actions differ by less than a hundredth
+_WORTH_UNPROVED = 0.8  # a set whose invariance is only sampled must win clearly
+_WORTH_LONG = 0.97  # and a slow horizon by a little
+_WORTH_BEHIND_A_DEAD_ZONE = 0.5  # which slopes cannot steer exactly to rest
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    terminal: TerminalSet
+    horizon: int
+    survey: Survey
+
+
+def design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
+    is_open = is_automatic(choice)
+    frame = first_frame(model, options)
+    if model.state_dim > reach.MOST_STATES:
+        horizon = horizon or check_horizon(max(20, 2 * math.ceil(model.state_dim / model.input_dim)), model)
+        frame = with_best_feedback(frame.scaled_for(horizon))
+        choice = (
+            ("steady_state" if frame.disturbance.is_zero or not model.is_linear else "lqr_polytope")
+            if is_open
+            else choice
+        )
+        return require_withstands(
+            Problem(frame, horizon, terminal_set(frame, choice, _inset(frame, options, horizon)), options)
+        )
+    frame = _measured(frame, horizon)
+    inset = _inset(frame, options, horizon or 0)
+    if is_open:
+        chosen = _best(frame, inset, horizon, options)
+    else:
+        chosen = _candidate(frame, terminal_set(frame, choice, inset), horizon, options)
+    if horizon is None and options.tightening:  # the inset depends on the horizon
+        return design(model, chosen.terminal.kind if is_open else choice, chosen.horizon, options)
+    return require_withstands(Problem(frame, chosen.horizon, chosen.terminal, options))
+
+
+def horizon_note(problem: Problem) -> str:
+    """A sentence if it is the horizon that limits the safe set, else nothing."""
+    frame, horizon = problem.frame, problem.horizon
+    if frame.model.state_dim > reach.MOST_STATES:
+        return f" Whether the horizon limits the safe set is not measured above {reach.MOST_STATES} states."
+    survey = Survey(frame, problem.terminal)
+    gains = (survey.gain_from_doubling(direction, horizon) for direction in reach.directions(frame))
+    if any(gain > reach.ENOUGH_WHEN_LONG for gain in gains):
+        return f" The horizon limits the safe set: horizon={2 * horizon} would make more states safe."
+    return ""
+
+
+def _measured(frame: Frame, horizon: int | None) -> Frame:
+    """Units for the horizon that the plant needs, and no larger than the states that can keep the bounds."""
+    if horizon is None:
+        steady = steady_states(frame, np.zeros(frame.model.row_count))
+        horizon = Survey(_undisturbed(frame), steady).enough_horizon(reach.axes(frame))
+    steps = max(horizon, SHORTEST_REACH)
+    frame = frame.scaled_for(steps)
+    return with_best_feedback(frame.scaled_for(steps, Survey(_undisturbed(frame), None).half_extents(steps)))
+
+
+def _undisturbed(frame: Frame) -> Frame:
+    return replace(frame, model=frame.model.undisturbed)
+
+
+def _inset(frame: Frame, options: Options, horizon: int) -> Array:
+    """How far inside each row the last stage of a plan has to stay."""
+    inset = row_margins(frame, options)
+    inset[: frame.model.soft_count] += horizon * options.tightening
+    require_room(frame, inset)
+    return inset
+
+
+def _candidate(frame: Frame, terminal: TerminalSet, horizon: int | None, options: Options) -> _Candidate:
+    survey = Survey(frame, terminal)
+    if horizon is None:
+        horizon = horizon_that_withstands(
+            frame, terminal, survey.enough_horizon(reach.directions(frame)), options
+        )
+    return _Candidate(terminal, horizon, survey)
+
+
+def _best(frame: Frame, inset: Array, horizon: int | None, options: Options) -> _Candidate:
+    """The set that reaches furthest. On a tie a polytope wins, since its problems are the quicker."""
+    directions, steady = (
+        reach.directions(frame),
+        _candidate(frame, steady_states(frame, inset), horizon, options),
+    )
+    # No terminal set makes more states safe than can keep the bounds for twice as long.
+    most = Survey(frame, None).supports(directions, 2 * steady.horizon)
+
+    def share(candidate: _Candidate) -> float:
+        pairs = zip(directions, most, strict=True)
+        return 1 - float(
+            np.mean([candidate.survey.shortfall(each, candidate.horizon, goal) for each, goal in pairs])
+        )
+
+    def merit(candidate: _Candidate) -> float:
+        terminal = candidate.terminal
+        worth = (1.0 if terminal.proved else _WORTH_UNPROVED) * (
+            _WORTH_LONG if candidate.horizon > ORDINARY_HORIZON else 1.0
+        )
+        worth *= _WORTH_BEHIND_A_DEAD_ZONE if terminal.equalities and frame.dead_inputs.any() else 1.0
+        return share(candidate) * worth * withstands(Problem(frame, candidate.horizon, terminal, options))
+
+    others = alternatives(frame, inset, steady_states_suffice=merit(steady) > 1 - reach.ENOUGH_WHEN_LONG / 2)
+    candidates = [_candidate(frame, terminal, horizon, options) for terminal in others]
+    candidates.insert(sum(each.terminal.kind == "lqr_polytope" for each in candidates), steady)
+    merits = [merit(candidate) for candidate in candidates]
+    return next(each for each, own in zip(candidates, merits, strict=True) if own >= _AS_GOOD * max(merits))

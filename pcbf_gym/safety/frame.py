@@ -1,0 +1,153 @@
+"""The units that the filter works in, and the plant's slopes at one of its steady states.
+
+The steady state only seeds the design: the scales, the horizon and the terminal set. Plans, gains and margins
+are computed wherever the state is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Local, Mask, Model, Spread
+from pcbf_gym.model.equilibrium import Rest
+from pcbf_gym.model.scales import Bounds, reach
+from pcbf_gym.safety.feedback import Regulator, regulator
+from pcbf_gym.safety.tolerances import NO_ROOM
+
+SHORTEST_REACH = 20  # steps: a scale from fewer would describe the time step, not the plant
+# An input whose slope at rest is less than this share of its average effect has a dead zone there.
+_DEAD_SLOPE = 1e-3
+# A state that the slopes move by less than this share of what simulation does is steered nonlinearly.
+_HARDLY_MOVED = 1e-3
+_SIMULATIONS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`scale` is one unit of each entry of `(x, u)`. Slopes, room and margins are in these units."""
+
+    model: Model
+    bounds: Bounds
+    rest: Rest
+    scale: Array
+    input_weight: float = 1.0  # of the feedback that counters errors
+
+    @classmethod
+    def at(cls, model: Model, bounds: Bounds, rest: Rest) -> Frame:
+        return cls(model, bounds, rest, bounds.size).scaled_for(SHORTEST_REACH)
+
+    def scaled_for(self, steps: int, limit: Array | None = None) -> Frame:
+        """A state's unit becomes what the inputs can do to it in `steps`, within its bounds and `limit`."""
+        n, steps = self.model.state_dim, max(steps, SHORTEST_REACH)
+        inputs, half_widths = self.bounds.size[n:], (self.bounds.high - self.bounds.low)[:n] / 2
+        moved = self.scale[:n] * reach(self.A, self.B, inputs / self.scale[n:], steps)
+        if not self.model.is_linear:
+            simulated = self._simulated_reach(steps)
+            moved = np.where(moved < _HARDLY_MOVED * simulated, simulated, moved)
+        is_moved = moved > NO_ROOM * self.bounds.size[:n]
+        scale = np.minimum(np.where(is_moved, moved, self.bounds.size[:n]), half_widths)
+        if limit is not None:
+            scale = np.where(limit > NO_ROOM * self.bounds.size[:n], np.minimum(scale, limit), scale)
+        scale = np.where(np.isfinite(scale), scale, self.bounds.size[:n])
+        return replace(self, scale=np.concatenate([self._limited_by_effect(scale, is_moved), inputs]))
+
+    def _limited_by_effect(self, scale: Array, is_moved: Mask) -> Array:
+        """A state that no input moves gets no larger a unit than moves another state by one in a step."""
+        effects = np.abs(self._local.successor_slope[:, : len(scale)]) / scale[:, None]
+        return np.where(is_moved, scale, np.minimum(scale, 1 / effects[is_moved].max(axis=0, initial=1e-300)))
+
+    def _simulated_reach(self, steps: int) -> Array:
+        """How far held inputs move each state of the model itself."""
+        model, n, start = self.model, self.model.state_dim, self.rest.point
+        stages = np.tile(start, (_SIMULATIONS, 1))
+        stages[:, n:] += np.random.default_rng(0).uniform(-2, 2, stages[:, n:].shape) * self.bounds.size[n:]
+        farthest = np.zeros(n)
+        for _ in range(steps):
+            stages = stages.clip(model.low, model.high)
+            farthest = np.fmax(farthest, np.fmax.reduce(np.abs(stages - start)[:, :n]))
+            stages[:, :n] = model.successors(stages)
+        return farthest
+
+    @cached_property
+    def _local(self) -> Local:
+        return self.model.local(self.rest.point)
+
+    @cached_property
+    def stage(self) -> Array:
+        return self.model.stage(self.rest.point)
+
+    @property
+    def state_scale(self) -> Array:
+        return self.scale[: self.model.state_dim]
+
+    @property
+    def input_scale(self) -> Array:
+        return self.scale[self.model.state_dim :]
+
+    @cached_property
+    def slopes(self) -> Array:
+        """`[A B]` at rest, exactly."""
+        return self._local.successor_slope * self.scale / self.state_scale[:, None]
+
+    @cached_property
+    def A(self) -> Array:
+        return self.slopes[:, : self.model.state_dim]
+
+    @cached_property
+    def B(self) -> Array:
+        """An input with no slope at rest gets its average effect over its range."""
+        return np.where(self.dead_inputs, self._secants, self.slopes[:, self.model.state_dim :])
+
+    @cached_property
+    def dead_inputs(self) -> Mask:
+        tangents = np.linalg.norm(self.slopes[:, self.model.state_dim :], axis=0)
+        return tangents < _DEAD_SLOPE * np.linalg.norm(self._secants, axis=0)
+
+    @cached_property
+    def _secants(self) -> Array:
+        model, n, start = self.model, self.model.state_dim, self.rest.point
+        outwards = np.where(model.high - start >= start - model.low, 2.0, -2.0) * self.bounds.size
+        ends = (start + np.diag(outwards)[n:]).clip(model.low, model.high)
+        moves = (model.successors(ends) - self._local.successor) / self.state_scale
+        return np.nan_to_num(
+            moves.T / np.diag((ends - start)[:, n:]) * self.input_scale, posinf=0.0, neginf=0.0
+        )
+
+    @cached_property
+    def widths(self) -> Array:
+        """One unit of each row."""
+        widths = np.linalg.norm(self._local.row_slopes * self.scale, axis=1)
+        return np.where(widths > 0, widths, np.maximum(np.abs(self._local.rows), NO_ROOM))
+
+    @cached_property
+    def row_slopes(self) -> Array:
+        return self._local.row_slopes * self.scale / self.widths[:, None]
+
+    @cached_property
+    def room(self) -> Array:
+        """How far the steady state is inside each row."""
+        return np.maximum(-self._local.rows / self.widths, 0.0)
+
+    @cached_property
+    def resting_rows(self) -> Mask:
+        """The bounds that the plant has to touch in order to rest."""
+        return self.room < NO_ROOM
+
+    @cached_property
+    def disturbance(self) -> Spread:
+        return self.model.disturbance.in_units(self.state_scale)
+
+    @cached_property
+    def regulator(self) -> Regulator:
+        return regulator(self.A, self.B, self.rest.settled, self.input_weight)
+
+    def in_own_units(self, gain: Array) -> Array:
+        """A gain of this frame, as it acts on the plant's own numbers."""
+        return gain * self.input_scale[:, None] / self.state_scale
+
+    def in_frame_units(self, gain: Array) -> Array:
+        return gain / self.input_scale[:, None] * self.state_scale

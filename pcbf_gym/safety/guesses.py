@@ -1,0 +1,45 @@
+"""Plans to start from when there is none. They need not be feasible, only near where the state is."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.certificate import Certificate
+from pcbf_gym.safety.feedback import regulator
+from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.tolerances import NO_ROOM
+
+_CLEARANCE = 0.02  # how far from its bounds a guess rests, beyond the margins
+_FIRM_INPUT_WEIGHT = 1e-2  # feedback this firm soon leaves a dead zone
+
+
+class Guesses:
+    def __init__(self, problem: Problem, certificate: Certificate) -> None:
+        self._problem, self._certificate = problem, certificate
+        frame, model, n = problem.frame, problem.model, problem.model.state_dim
+        drift = (frame.slopes - np.eye(n, model.size))[frame.rest.settled]
+        lengths = np.maximum(np.linalg.norm(drift, axis=1, keepdims=True), NO_ROOM)
+        steady = null_space(np.vstack([drift / lengths, frame.row_slopes[frame.resting_rows]]), NO_ROOM)
+        nearest = steady @ np.linalg.pinv(steady[:n], NO_ROOM**0.5)
+        self._to_steady_state = frame.scale[:, None] * nearest / frame.state_scale
+        last_margins = problem.stage_part(problem.margins.aimed)[-1].clip(max=frame.room)
+        is_axis = np.count_nonzero(frame.row_slopes, axis=1) == 1
+        clearance = _CLEARANCE + (np.abs(frame.row_slopes) * (is_axis * last_margins)[:, None]).max(axis=0)
+        self._low = np.minimum(model.low + clearance * frame.scale, frame.rest.point)
+        self._high = np.maximum(model.high - clearance * frame.scale, frame.rest.point)
+        self.firm_gain = regulator(frame.A, frame.B, frame.rest.settled, _FIRM_INPUT_WEIGHT).gain
+
+    def resting(self, state: Array) -> Array:
+        """Stay in the terminal set: at about the steady state nearest to `state`, if there is a choice."""
+        problem, n, point = self._problem, len(state), self._problem.frame.rest.point
+        stage = problem.terminal.centre
+        if stage is None:
+            step = self._to_steady_state.dot(state.clip(self._low[:n], self._high[:n]) - point[:n])
+            stage = problem.model.stage((point + step).clip(self._low, self._high))
+        return np.repeat(stage[None], problem.horizon + 1, axis=0)
+
+    def braking(self, state: Array, action: Array | None = None) -> Array:
+        """What the true model does after `action`, under firm feedback towards `resting`."""
+        return self._certificate.attempt(state, action, self.resting(state), self.firm_gain).stages

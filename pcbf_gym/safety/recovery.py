@@ -1,0 +1,84 @@
+"""The rungs that solve both of the paper's stages, for a state with no known safe plan."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pcbf_gym.model.description import Mask
+from pcbf_gym.safety.barrier import value_of
+from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.safety.results import FilterResult
+from pcbf_gym.safety.solvers.bank import attempt
+from pcbf_gym.safety.solvers.base import Solver, crossed_rows, state_excess
+from pcbf_gym.safety.step import Step
+from pcbf_gym.safety.tolerances import SAME_COST
+
+
+@np.errstate(all="ignore")  # the state may be huge, and a solver's answer anything
+def recover(solver: Solver, step: Step) -> FilterResult | None:
+    if step.has_safe_backup:
+        return None
+    optimum, value = _barrier_stage(solver, step)
+    if optimum is None:
+        return None
+    optimum = _without_needless_crossings(solver, step, optimum)
+    plan = attempt(solver.closest, step.request, optimum.stages, optimum) or _as_it_is(step, optimum)
+    return plan and step.accept(plan, value)
+
+
+def recover_by_reference(step: Step) -> FilterResult | None:
+    """A state that was already beyond help gets no second opinion: the best effort searches on anyway."""
+    is_second_opinion = step.solvers.fast_barrier is not None
+    if is_second_opinion and step.memory.is_lost and step.backup is None:
+        return None
+    return recover(step.solvers.reference, step)
+
+
+def _barrier_stage(solver: Solver, step: Step) -> tuple[CertifiedPlan | None, float]:
+    """The plan to follow, which keeps its margins if it can, and `V*`, which knows none."""
+    backup = step.backup
+    guess = step.solvers.guesses.resting(step.state) if backup is None else backup.stages
+    padded = exact = solver.barrier(step.state, guess, with_margins=True)
+    if padded is None or padded.cost > 0.0:
+        exact = (
+            solver.barrier(step.state, guess if padded is None else padded.stages, with_margins=False)
+            or padded
+        )
+    if exact is None:
+        return None, np.inf
+    optimum = exact if padded is None or exact.cost == 0.0 else padded
+    if backup is not None and _is_dearer(solver, exact, backup):  # a local optimum must not undo the decrease
+        return backup, backup.cost
+    return optimum, min(value_of(solver.problem, exact, step.is_inside), optimum.cost)
+
+
+def _without_needless_crossings(solver: Solver, step: Step, optimum: CertifiedPlan) -> CertifiedPlan:
+    """A stage's one slack relaxes every row, so an optimal plan may cross bounds for no gain.
+
+    Rows that the state or the stored plan crosses have been settled. Each other one is tried without slack.
+    """
+    problem = solver.problem
+    settled: Mask = state_excess(problem, optimum)[0] > 0
+    if step.backup is not None and not step.memory.is_lost and step.memory.plan is not None:
+        settled = settled | crossed_rows(problem, step.backup)
+    allowed, least = problem.soft_rows & (settled | crossed_rows(problem, optimum)), optimum
+    for row in np.flatnonzero(allowed & ~settled):
+        fewer = allowed & (np.arange(len(allowed)) != row)
+        if not crossed_rows(problem, optimum)[row]:
+            allowed = fewer
+        elif fewer.any():
+            other = attempt(solver.barrier, step.state, optimum.stages, True, fewer)
+            if other is not None and not _is_dearer(solver, other, least):
+                optimum, allowed = other, fewer
+    return optimum
+
+
+def _as_it_is(step: Step, optimum: CertifiedPlan) -> CertifiedPlan | None:
+    """At the very edge of a set the filter stage has no room, and the barrier stage's action will do."""
+    problem = step.solvers.problem
+    return step.solvers.certificate.check(step.state, problem.rounded(optimum.action), optimum.stages)
+
+
+def _is_dearer(solver: Solver, plan: CertifiedPlan, other: CertifiedPlan) -> bool:
+    unit = solver.problem.soft_widths[crossed_rows(solver.problem, other)].max(initial=0.0)
+    return bool(plan.cost > other.cost + SAME_COST * (unit + other.cost))

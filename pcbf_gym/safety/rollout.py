@@ -1,0 +1,142 @@
+"""Running the true model through a plan, with feedback towards the planned states."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model.algebra import solve_definite
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.sweep import Sweep
+from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.tangent import Tangent
+from pcbf_gym.safety.tolerances import FLOAT32_STEP, FLOAT64_NOISE, NO_ROOM
+
+_MOST_TO_REPAIR = 1e-3  # a larger excess in a resting row is the plan's own, as in a recovery
+
+
+class Rollout:
+    """After `run`, `stages` is what happened, `values` its rows, and `ending` the end of the shifted plan."""
+
+    def __init__(self, problem: Problem, stages: Array) -> None:
+        self._problem, self._planned, self.stages = problem, Tangent(problem, lands=True), stages
+        n, size, plan = problem.model.state_dim, problem.model.size, self._planned.plan
+        self.values, self.ending = np.zeros(problem.row_count), np.zeros((2, stages.shape[1]))
+        self._state, self._action = stages[0, :n], stages[0, n:size]
+        self._steers, self._margins = np.ones(problem.horizon), np.zeros(problem.row_count)
+        self._steers[0] = 0.0
+        reads = {"z": stages[:-1], "planned": plan[:-1], "aim": plan[1:, :n], "steers": self._steers}
+        reads |= {"gain": self._planned.gains, "margins": problem.stage_part(self._margins)}
+        reads |= {"slopes": self._planned.slopes} if problem.model.has_jumps else {}
+        writes = {"z": stages[:-1], "successor": stages[1:, :n], "values": problem.stage_part(self.values)}
+        self._stages = Sweep(self._stage, reads, writes)
+        self._end = Sweep(
+            self._last_stage,
+            {"x": stages[-1:, :n], "planned": plan[-1:]},
+            {
+                "z": stages[-1:],
+                "values": problem.terminal_part(self.values)[None],
+                "ending": self.ending[None],
+            },
+        )
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._stages.is_compiled
+
+    def run(
+        self, state: Array, action: Array | None, plan: Array, margins: Array, gain: Array | None = None
+    ) -> Array:
+        """Start with `action`, or with None the plan's own, and return it. Later inputs keep `margins`.
+
+        A `gain` replaces the plan's own feedback.
+        """
+        planned = self._planned
+        planned.plan[:], self._state[:], self._margins[:] = plan, state, margins
+        if gain is not None:
+            planned.gains[:] = gain
+        elif not self._problem.model.is_linear:
+            planned.update()
+        self._action[:] = action = self._own_action() if action is None else action
+        self._stages.run()
+        self._end.run()
+        if gain is not None:
+            planned.gains[:] = self._problem.gains
+        return action
+
+    def _own_action(self) -> Array:
+        self._steers[0] = 1.0
+        self._stages.run_first(1)
+        self._steers[0] = 0.0
+        return self._problem.rounded(self._action)
+
+    def _stage(
+        self,
+        z: ca.SX,
+        planned: ca.SX,
+        aim: ca.SX,
+        steers: ca.SX,
+        gain: ca.SX,
+        margins: ca.SX,
+        slopes: ca.SX = None,
+    ) -> dict[str, ca.SX]:
+        frame, model = self._problem.frame, self._problem.model
+        n, size, x = model.state_dim, model.size, z[: model.state_dim]
+
+        def with_input(u: ca.SX) -> ca.SX:
+            return ca.vertcat(x, u, planned[size:, 0])
+
+        u = planned[n:size] + frame.input_scale * (gain @ ((x - planned[:n]) / frame.state_scale))
+        u = self._clipped(u, margins)
+        if model.has_jumps:
+            u = self._clipped(u - self._against_jumps(with_input(u), planned, aim, slopes), margins)
+        for row in np.flatnonzero(frame.resting_rows[: model.soft_count]):
+            u = self._clipped(u - self._against_crossing(with_input(u), int(row)), margins)
+        # The first input is the action itself: no feedback and no clipping.
+        z = with_input(ca.if_else(steers, u, z[n:size]))
+        return {"z": z, "successor": model.successor(z), "values": model.rows(z) / frame.widths}
+
+    def _clipped(self, u: ca.SX, margins: ca.SX) -> ca.SX:
+        frame, model, u = self._problem.frame, self._problem.model, ca.SX(u)
+        n, slopes = model.state_dim, frame.row_slopes
+        bounds_one_input = model.linear_rows & (np.count_nonzero(slopes, axis=1) == 1)
+        for index in range(model.input_dim):
+            for side, bound, nearer in ((1, model.high, ca.fmin), (-1, model.low, ca.fmax)):
+                rows = np.flatnonzero(bounds_one_input & (side * slopes[:, n + index] > 0))
+                margin = margins[int(rows[frame.room[rows].argmin()])] if len(rows) else 0.0
+                u[index] = nearer(u[index], bound[n + index] - side * frame.input_scale[index] * margin)
+        return u
+
+    def _against_jumps(self, z: ca.SX, planned: ca.SX, aim: ca.SX, slopes: ca.SX) -> ca.SX:
+        """The input that cancels what the slopes did not foresee, such as friction that changed its sign."""
+        frame, model = self._problem.frame, self._problem.model
+        foreseen = slopes @ ((z - planned)[: model.size] / frame.scale)
+        surprise, B = (model.successor(z) - aim) / frame.state_scale - foreseen, slopes[:, model.state_dim :]
+        damping = ca.diag(ca.DM(NO_ROOM * (frame.B**2).sum(axis=0) + NO_ROOM**3))
+        return frame.input_scale * solve_definite(B.T @ B + damping, B.T @ surprise)
+
+    def _against_crossing(self, z: ca.SX, row: int) -> ca.SX:
+        """The input that keeps the next state, rounding included, off the wrong side of a bound it rests on.
+
+        Such a row can have no margin that grows: the plant would never be allowed to stop.
+        """
+        frame, model, stage = self._problem.frame, self._problem.model, self._problem.model.symbol()
+        n, size = model.state_dim, model.size
+        value = (
+            model.smooth_rows(ca.vertcat(model.smooth_successor(stage), stage[n:]))[row] / frame.widths[row]
+        )
+        slope = ca.gradient(value, stage)[:size]
+        rounding = np.repeat([FLOAT64_NOISE, FLOAT32_STEP], [n, model.input_dim])
+        excess = value + ca.dot(rounding * ca.fabs(slope), ca.fabs(stage[:size]))
+        direction = slope[n:] * frame.input_scale
+        is_repairable = (excess > 0) * (excess < _MOST_TO_REPAIR) * (ca.sumsqr(direction) > 0)
+        change = ca.if_else(is_repairable, frame.input_scale * direction * excess / ca.sumsqr(direction), 0)
+        return ca.substitute(change, stage, z)
+
+    def _last_stage(self, x: ca.SX, planned: ca.SX) -> dict[str, ca.SX]:
+        problem, terminal = self._problem, self._problem.terminal
+        z = terminal.finish(x, planned)
+        values = problem.terminal_rows(z)
+        if terminal.is_ball:
+            values = ca.repmat(ca.norm_2(terminal.residual(z)) - 1, values.numel())
+        return {"z": z, "values": values, "ending": ca.horzcat(*terminal.extend(z, planned)).T}

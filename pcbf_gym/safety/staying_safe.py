@@ -1,0 +1,91 @@
+"""The rungs that look for a plan with no slack, and the one that falls back on the stored plan."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.safety.results import FilterResult
+from pcbf_gym.safety.solvers.bank import attempt
+from pcbf_gym.safety.solvers.base import Solver
+from pcbf_gym.safety.step import Step
+
+_HALVINGS = 7  # to within a hundredth of the way to the proposal
+_quietly = np.errstate(all="ignore")  # the state may be huge, and a solver's answer anything
+
+
+@_quietly
+def as_proposed(step: Step) -> FilterResult | None:
+    """The proposal, followed by the stored plan. One rollout often proves that safe."""
+    solvers = step.solvers
+    plan = solvers.certificate.check(
+        step.state, step.request.wanted, step.guess, solvers.problem.margins.certified, 0.0
+    )
+    return step.accept(plan) if plan is not None and plan.padded_cost == 0.0 else None
+
+
+@_quietly
+def nearest(solver: Solver, step: Step) -> FilterResult | None:
+    """The filter stage, from the stored plan."""
+    if not step.is_inside:
+        return None
+    request = step.request
+    plan = solver.closest(request, step.guess)
+    if solver.problem.frame.dead_inputs.any() and _distance(step, plan) > 0:
+        # Slopes cannot see past a dead zone, so start again from a plan whose inputs act.
+        other = solver.closest(request, step.solvers.guesses.braking(step.state, request.wanted))
+        plan = min(plan, other, key=lambda each: _distance(step, each))
+    return plan and step.accept(plan)
+
+
+@_quietly
+def nearest_to_backup(solver: Solver, step: Step) -> FilterResult | None:
+    """The filter stage again, from a plan that is known to be safe, and with no more margin than that has."""
+    backup = step.backup if step.has_safe_backup else None
+    if backup is None:
+        return None
+    plan = solver.closest(step.request, backup.stages, backup)
+    if plan is None and not solver.problem.model.is_linear:
+        plan = _by_halves(solver, step, backup)
+    return plan and step.accept(plan)
+
+
+def nearest_by_reference(step: Step) -> FilterResult | None:
+    """The same with the reference solver. Where no plan is known, it is a nonlinear plant's second opinion."""
+    solvers = step.solvers
+    if not step.is_inside:
+        return None
+    is_doubtful = step.backup is None and not solvers.problem.model.is_linear and not step.memory.is_lost
+    if not (step.has_safe_backup or is_doubtful):
+        return None
+    return attempt(nearest, solvers.reference, step) or nearest_to_backup(solvers.reference, step)
+
+
+@_quietly
+def stored_plan(step: Step) -> FilterResult | None:
+    plan = step.backup
+    return step.accept(plan, fallback=True) if plan is not None and plan.reaches_terminal else None
+
+
+def _by_halves(solver: Solver, step: Step, backup: CertifiedPlan) -> CertifiedPlan | None:
+    """Where the proposal is too far for a linearisation, approach it from the backup's action."""
+    best, reached, goal = None, backup.action, step.request.wanted
+    for _ in range(_HALVINGS):
+        halfway = solver.problem.rounded((reached + goal) / 2)
+        request = replace(step.request, target=halfway, wanted=halfway)
+        plan = solver.closest(request, (best or backup).stages, backup)
+        if plan is None:
+            goal = halfway
+        elif plan.action is halfway:
+            best, reached = plan, halfway
+        else:
+            return plan
+    return best
+
+
+def _distance(step: Step, plan: CertifiedPlan | None) -> float:
+    scale = step.solvers.problem.frame.input_scale
+    return math.inf if plan is None else float(np.linalg.norm((plan.action - step.request.wanted) / scale))

@@ -1,0 +1,92 @@
+"""One call of the filter, as every rung of the ladder sees it."""
+
+from __future__ import annotations
+
+from operator import le
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.safety.results import FilterResult, Status
+from pcbf_gym.safety.solvers.bank import SolverBank
+from pcbf_gym.safety.solvers.base import Memory, Request
+
+_FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
+
+
+class Step:
+    """What several rungs need is worked out when the first one asks for it, and then kept."""
+
+    _request: Request | None = None
+    _guess: Array | None = None
+    _is_inside: bool | None = None
+    _backups: tuple[CertifiedPlan | None] | None = None
+
+    def __init__(self, solvers: SolverBank, state: Array, proposal: Array, memory: Memory) -> None:
+        self.solvers, self.state, self.proposal, self.memory = solvers, state, proposal, memory
+
+    @property
+    def request(self) -> Request:
+        if self._request is None:
+            problem, values = self.solvers.problem, self.proposal.tolist()
+            target = wanted = self.proposal.astype(np.float64)
+            if not (all(map(le, problem.input_low, values)) and all(map(le, values, problem.input_high))):
+                target, wanted = self._tamed(target)
+            self._request = Request(self.state, target, wanted, self.memory)
+        return self._request
+
+    @property
+    def guess(self) -> Array:
+        """The stored plan, or a plan that rests near the state."""
+        if self._guess is None:
+            stored = self.memory.plan
+            self._guess = self.solvers.guesses.resting(self.state) if stored is None else stored
+        return self._guess
+
+    @property
+    def is_inside(self) -> bool:
+        """Whether the state violates nothing yet."""
+        if self._is_inside is None:
+            self._is_inside = self.solvers.certificate.is_inside(self.state)
+        return self._is_inside
+
+    @property
+    def backup(self) -> CertifiedPlan | None:
+        """The best plan known without a solver: the stored one, certified anew from where the state really is."""
+        if self._backups is None:
+            plan = self.solvers.certificate.follow(self.state, self.guess)
+            if self.is_inside and (plan is None or plan.cost > 0):
+                plan = (
+                    self.solvers.any_safe_plan(self.state) or plan
+                )  # as `is_safe` does, so that the two agree
+            self._backups = (plan,)
+        return self._backups[0]
+
+    @property
+    def has_safe_backup(self) -> bool:
+        return self.is_inside and self.backup is not None and self.backup.cost == 0.0
+
+    def accept(self, plan: CertifiedPlan, value: float = np.inf, fallback: bool = False) -> FilterResult:
+        """Store `plan` and answer with its action. `value` is `V*`, where that is known to be less than its cost."""
+        self.memory.plan, self.memory.is_lost = plan.shifted, False
+        intervened = plan.action.tolist() != self.proposal.tolist()
+        if plan.cost == 0.0:
+            return FilterResult(plan.action, Status.SAFE, 0.0, intervened, fallback)
+        status = Status.RECOVERING if plan.reaches_terminal else Status.UNRECOVERABLE
+        return FilterResult(plan.action, status, min(value, plan.cost) or plan.cost, intervened, fallback)
+
+    def _tamed(self, proposal: Array) -> tuple[Array, Array]:
+        """A finite target and an action within the bounds, for a proposal that is NaN or out of range."""
+        problem = self.solvers.problem
+        centre, scale = problem.frame.rest.point[len(self.state) :], problem.frame.input_scale
+        is_nan = np.isnan(proposal)
+        if is_nan.any():
+            planned = self.solvers.certificate.attempt(self.state, None, self.guess).stages[0]
+            proposal = np.where(
+                is_nan, np.nan_to_num(planned[len(self.state) : problem.model.size]), proposal
+            )
+        wanted = problem.rounded(proposal)
+        target = proposal.clip(centre - _FARTHEST_TARGET * scale, centre + _FARTHEST_TARGET * scale)
+        is_as_good = len(proposal) == 1 and abs(wanted - centre) <= _FARTHEST_TARGET * scale
+        return wanted if is_as_good else target, wanted

@@ -1,0 +1,131 @@
+"""Terminal sets in which the plant stands still: any steady state, or one of them."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import least_squares
+
+from pcbf_gym.model.algebra import constant
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.scales import HUGE
+from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+from pcbf_gym.safety.tolerances import FLOAT64_NOISE, NO_ROOM, PROOF
+
+_SAMPLES = 16
+
+
+def steady_states(frame: Frame, inset: Array) -> TerminalSet:
+    """Any steady state at least `inset` inside each row."""
+    model, n = frame.model, frame.model.state_dim
+    x, last, planned = ca.SX.sym("x", n), model.symbol(), model.symbol("planned")
+    drift = (model.smooth_successor(last) - last[:n]) / frame.state_scale
+    to_distance = _drift_to_distance(frame)
+    distance = ca.Function("distance", [last], [constant(to_distance, last) @ drift])
+    rows = ((model.smooth_rows(last) + inset) / frame.widths)[np.flatnonzero(frame.room < HUGE).tolist(), 0]
+    reached = ca.vertcat(x, planned[n:])
+    return TerminalSet(
+        kind="steady_state",
+        description="any steady state within the state set"
+        + ("" if frame.rest.settled.all() else ", apart from the states that no bound depends on"),
+        proved=True,
+        set=None,
+        residual=ca.Function("residual", [last], [ca.vertcat(distance(last), rows)]),
+        equalities=distance.numel_out(0),
+        finish=ca.Function("finish", [x, planned], [_held(frame, reached, distance)]),
+        extend=_staying(frame, planned, planned),
+        centre=None,
+        sensitivity=np.abs(to_distance),
+    )
+
+
+def single_point(frame: Frame, point: Array) -> TerminalSet:
+    model, n = frame.model, frame.model.state_dim
+    x, last, planned = ca.SX.sym("x", n), model.symbol(), model.symbol("planned")
+    stage, settled = model.stage(np.append(point, _holding_input(frame, point))), frame.rest.settled
+    residual = ((last[:n] - point) / frame.state_scale)[np.flatnonzero(settled).tolist(), 0]
+    return TerminalSet(
+        kind="point",
+        description=f"the point {np.round(point, 6).tolist()}",
+        proved=True,
+        set=None,
+        residual=ca.Function("residual", [last], [residual]),
+        equalities=int(settled.sum()),
+        finish=ca.Function("finish", [x, planned], [ca.vertcat(x, stage[n:])]),
+        extend=_staying(frame, planned, ca.SX(stage)),
+        centre=stage,
+        price=(frame.state_scale / frame.bounds.state_scale)[settled],
+        sensitivity=np.eye(n)[settled],
+    )
+
+
+def _staying(frame: Frame, planned: ca.SX, target: ca.SX) -> ca.Function:
+    """The plan goes on at its `target`, not where it got to: misses within tolerance must not add up."""
+    model, last = frame.model, frame.model.symbol()
+    is_free = np.append(~frame.rest.settled, np.zeros(last.numel() - model.state_dim, bool))
+
+    def with_free_states(states: ca.SX) -> ca.SX:
+        return ca.vertcat(*(states[k] if free else target[k] for k, free in enumerate(is_free)))
+
+    now = with_free_states(last)
+    return ca.Function("extend", [last, planned], [now, with_free_states(model.successor(now))])
+
+
+def _drift_to_distance(frame: Frame) -> Array:
+    """A matrix that turns one step's drift into about the distance from a true steady state.
+
+    A tolerance on the drift itself would take any slow enough motion for rest.
+    """
+    model, settled = frame.model, frame.rest.settled
+    offsets = np.random.default_rng(0).uniform(-1, 1, (1 if model.is_linear else _SAMPLES, model.size))
+    points = (frame.rest.point + offsets * frame.scale).clip(model.low, model.high)
+    slopes = np.array([model.local(point).successor_slope for point in points]) - np.eye(
+        len(settled), model.size
+    )
+    slopes = np.nan_to_num(slopes * frame.scale / frame.state_scale[:, None], posinf=0.0, neginf=0.0)[
+        :, settled
+    ]
+    # Row by row first, which keeps the matrix diagonal unless a combination of the states is slow.
+    lengths = np.linalg.norm(np.hstack(slopes), axis=1) / np.sqrt(len(points))
+    by_row = np.diag(1 / np.where(lengths > PROOF, np.minimum(lengths, 1.0), 1.0))
+    directions, strengths, _ = np.linalg.svd(by_row @ np.hstack(slopes) / np.sqrt(len(points)), False)
+    is_slow = (strengths > NO_ROOM) & (strengths < 0.01)
+    boost = directions[:, is_slow] * (1 / strengths[is_slow] - 1) @ directions[:, is_slow].T
+    return (np.eye(len(by_row)) + boost) @ by_row @ np.eye(len(settled))[settled]
+
+
+def _held(frame: Frame, stage: ca.SX, distance: ca.Function) -> ca.SX:
+    """`stage` with an input that holds it better, where friction or the like jumps at rest."""
+    model, n = frame.model, frame.model.state_dim
+    if model.is_linear:
+        return stage
+    drift = (model.successor(stage) - stage[:n]) / frame.state_scale * frame.rest.settled
+    u = stage[n : model.size] - frame.input_scale * (ca.DM(np.linalg.pinv(frame.B)) @ drift)
+    other = ca.vertcat(stage[:n], ca.fmin(ca.fmax(u, model.low[n:]), model.high[n:]), stage[model.size :, 0])
+    miss, other_miss = (ca.sumsqr(distance(each)) for each in (stage, other))
+    # Only a jump is worth the input's margin; it shrinks the miss by orders of magnitude.
+    return ca.if_else(other_miss < NO_ROOM * (miss - FLOAT64_NOISE), other, stage)
+
+
+def _holding_input(frame: Frame, point: Array) -> Array:
+    model, n, settled = frame.model, frame.model.state_dim, frame.rest.settled
+
+    def drift(u: Array) -> Array:
+        return ((model.local(np.append(point, u)).successor - point) / frame.state_scale)[settled]
+
+    def slope(u: Array) -> Array:
+        return (model.local(np.append(point, u)).successor_slope[:, n:] / frame.state_scale[:, None])[settled]
+
+    if (model.local(np.append(point, frame.rest.point[n:])).rows[: model.soft_count] > 0).any():
+        raise ValueError(f"The terminal point {point} lies outside the state set. Try terminal='point'.")
+    fit = least_squares(drift, frame.rest.point[n:], slope, x_scale=frame.input_scale, gtol=1e-15, xtol=1e-15)
+    held = np.append(point, fit.x.clip(model.low[n:], model.high[n:]))
+    distance = _drift_to_distance(frame)[:, settled]
+    noise = FLOAT64_NOISE * np.abs(distance) @ np.abs(point / frame.state_scale)[settled]
+    if (np.abs(distance @ drift(held[n:])) > NO_ROOM + noise).any() or (model.local(held).rows > 0).any():
+        raise ValueError(
+            f"The terminal point {point} is not invariant: no admissible input holds the plant there. "
+            f"{frame.rest.point[:n]} would do, or terminal='steady_state'."
+        )
+    return held[n:]

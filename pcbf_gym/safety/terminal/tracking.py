@@ -1,0 +1,96 @@
+"""The terminal set of Limon and others' MPC for tracking: wherever feedback settles safely on some steady state.
+
+The plan's last input `u` fixes which one, through the controller `u+ = u + K (x+ - x)`. An input that rests on
+its bound stays there, so a plant that can only coast to a halt is covered too.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model import Polytope
+from pcbf_gym.model.algebra import constant
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask, Spread
+from pcbf_gym.safety.feedback import regulator
+from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.terminal.admissible import admissible_set
+from pcbf_gym.safety.terminal.synthesis import MOST_ROWS
+from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+from pcbf_gym.safety.terminal.verification import SAMPLES, NotInvariantError
+from pcbf_gym.safety.tolerances import NO_ROOM
+
+_SAMPLED_WINDOW = 3.0  # how far to sample along an open direction
+
+
+def tracking_set(frame: Frame, inset: Array, most_rows: int = MOST_ROWS) -> TerminalSet:
+    model, n = frame.model, frame.model.state_dim
+    is_free = ~frame.row_slopes[frame.resting_rows, n:].any(axis=0)
+    feedback = regulator(frame.A, frame.B[:, is_free], frame.rest.settled, frame.input_weight)
+    if not feedback.stabilises:
+        raise NotInvariantError("No linear feedback settles this plant. Use terminal='steady_state'.")
+    gain = np.zeros((model.input_dim, n))
+    gain[is_free] = feedback.gain
+    varies = np.append(frame.rest.settled, is_free)
+    shape = _shape(frame, gain, varies, frame.room - inset / frame.widths, most_rows)
+    x, last, planned = ca.SX.sym("x", n), model.symbol(), model.symbol("planned")
+
+    def controlled(state: ca.SX, earlier: ca.SX) -> ca.SX:
+        u = earlier[n : model.size] + constant(frame.in_own_units(gain), state) @ (state - earlier[:n])
+        return ca.vertcat(state, is_free * u + ~is_free * frame.rest.point[n:], earlier[model.size :, 0])
+
+    offset = ((last[: model.size] - frame.rest.point) / frame.scale)[np.flatnonzero(varies).tolist(), 0]
+    residual = (constant(shape.H, last) @ offset - shape.h) / np.linalg.norm(shape.H, axis=1)
+    terminal = TerminalSet(
+        kind="tracking",
+        description=f"the states from which feedback settles safely on some steady state, {len(shape.h)} rows",
+        proved=model.is_linear,
+        set=None,
+        residual=ca.Function("residual", [last], [residual]),
+        equalities=0,
+        finish=ca.Function("finish", [x, planned], [controlled(x, planned)]),
+        extend=ca.Function("extend", [last, planned], [last, controlled(model.successor(last), last)]),
+        centre=None,
+        gain=frame.in_own_units(gain),
+    )
+    if not terminal.proved:
+        _check_samples(frame, terminal, shape, varies)
+    return terminal
+
+
+def _shape(frame: Frame, gain: Array, varies: Mask, room: Array, most_rows: int) -> Polytope:
+    """The set, over the entries of `(x, u)` that vary, as a step from the frame's rest."""
+    n, m = frame.B.shape
+    model, closing = np.hstack([frame.A, frame.B]), np.vstack([np.eye(n), gain])
+    loop = np.vstack([model, np.eye(m, n + m, n) + gain @ (model - np.eye(n, n + m))])
+    disturbance = Spread(
+        *((closing @ part)[varies] for part in (frame.disturbance.segments, frame.disturbance.corners))
+    )
+    rows, room = frame.row_slopes[:, varies], np.where(frame.resting_rows, 0.0, room.clip(max=1 / NO_ROOM))
+    return admissible_set(loop[np.ix_(varies, varies)], rows, room, disturbance, most_rows)
+
+
+def _check_samples(frame: Frame, terminal: TerminalSet, shape: Polytope, varies: Mask) -> None:
+    model, window = frame.model, _SAMPLED_WINDOW * np.eye(shape.dim)
+    centre = Polytope(
+        np.vstack([shape.H, window, -window]), np.append(shape.h, [_SAMPLED_WINDOW**2] * 2 * shape.dim)
+    )._inner_ball[0]
+    rng = np.random.default_rng(0)
+    rays = rng.normal(size=(SAMPLES, shape.dim))
+    steepest = (rays @ shape.H.T / (shape.h - shape.H @ centre)).max(axis=1, keepdims=True)
+    rays /= np.maximum(steepest, np.abs(rays).max(axis=1, keepdims=True) / _SAMPLED_WINDOW)
+    points = np.tile(frame.rest.point, (SAMPLES, 1))
+    points[:, varies] += frame.scale[varies] * (
+        centre + rays * rng.uniform(0, 2, (SAMPLES, 1)).clip(max=1 - NO_ROOM)
+    )
+    stages = model.stage(points).T
+    following = terminal.residual(terminal.extend(stages, stages)[1]).full().T
+    push = frame.disturbance.support(
+        terminal.linearised(frame)[0]
+        @ np.vstack([np.eye(model.state_dim), frame.in_frame_units(terminal.gain)])
+    )
+    if not ((following + push.ravel() <= NO_ROOM).all() and (model.rows(stages).full() <= 0).all()):
+        raise NotInvariantError(
+            "The linearised plant's tracking set is not invariant. Use terminal='steady_state'."
+        )
