@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from pcbf_gym.model.algebra import Matrix, absolute, constant, row_maxima
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.disturbances import corner_points
+from pcbf_gym.model.disturbances import as_skewed_box, corner_points
 from pcbf_gym.model.linearity import is_affine
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.slopes import has_jumps, tamed
@@ -194,9 +195,12 @@ class Model:
 def _centred(disturbances: Polytope | None, state_dim: int) -> tuple[Array, Spread]:
     if disturbances is None:
         return np.zeros(state_dim), Spread.of_segments(np.zeros((state_dim, 0)))
-    if disturbances.is_box:
-        low, high = disturbances.bounding_box
-        return (low + high) / 2, Spread.of_segments(np.diag(high - low) / 2)
-    corners = corner_points(disturbances)
-    middle = corners.mean(axis=0)
-    return middle, Spread(np.zeros((state_dim, 0)), (corners - middle).T)
+    if not disturbances.is_box:
+        if (skewed := as_skewed_box(disturbances)) is not None:
+            return skewed[0], Spread.of_segments(skewed[1])
+        with contextlib.suppress(ValueError):  # with too many corners to list, the box around it will do
+            corners = corner_points(disturbances)
+            middle = corners.mean(axis=0)
+            return middle, Spread(np.zeros((state_dim, 0)), (corners - middle).T)
+    low, high = disturbances.bounding_box
+    return (low + high) / 2, Spread.of_segments(np.diag(high - low) / 2)

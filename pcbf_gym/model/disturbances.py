@@ -34,6 +34,16 @@ def corner_points(polytope: Polytope) -> Array:
     return polytope._corners
 
 
+def as_skewed_box(polytope: Polytope) -> tuple[Array, Array] | None:
+    """The middle and half-edges, as columns, of a polytope whose rows are `[T; -T]` for a square `T`."""
+    n = polytope.dim
+    if isinstance(polytope, Hull) or len(polytope.h) != 2 * n or (polytope.H[:n] != -polytope.H[n:]).any():
+        return None
+    high, low = polytope.h[:n], -polytope.h[n:]
+    edges = np.linalg.inv(polytope.H[:n])
+    return edges @ (low + high) / 2, edges * (high - low) / 2
+
+
 def is_within(polytope: Polytope, errors: ArrayLike, allowance: ArrayLike) -> NDArray[np.bool_]:
     """Whether each error (the last axis) is in the bounded set, if each state may be off by its `allowance`.
 

@@ -19,6 +19,8 @@ from pcbf_gym.safety.terminal.synthesis import INPUT_WEIGHTS
 from pcbf_gym.safety.tube import lasting_margins
 
 _MOST_STEADY_STATES = 24
+# Firm feedback would steer through every weak coupling along a plan, so that margins jump as the plan moves.
+_GENTLE_WEIGHTS = (1.0, 10.0, 100.0)
 _INPUT_MARGIN_WORTH = 1 / 3  # an input that loses room slows the plant, but keeps it from no state
 
 
@@ -81,5 +83,6 @@ def with_best_feedback(frame: Frame) -> Frame:
         is_too_wide = (lasting_margins(each, each.row_slopes) >= each.room).any()
         return bool(is_too_wide), float(lasting_margins(each, np.vstack([entries, -entries])).max())
 
-    frames = [replace(frame, input_weight=weight) for weight in INPUT_WEIGHTS]
+    weights = INPUT_WEIGHTS if frame.model.is_linear else _GENTLE_WEIGHTS
+    frames = [replace(frame, input_weight=weight) for weight in weights]
     return min([each for each in frames if each.regulator.stabilises] or [frame], key=price)

@@ -11,15 +11,14 @@ from pcbf_gym.safety.certificate import CertifiedPlan
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.results import Plan
 from pcbf_gym.safety.solvers.bank import SolverBank, attempt, note_failure
-from pcbf_gym.safety.solvers.base import Slacks, state_excess
+from pcbf_gym.safety.solvers.base import Slacks
 from pcbf_gym.safety.tolerances import COST_NOISE, LEAST_GROWTH
 
 
 def value_of(problem: Problem, optimum: CertifiedPlan, is_inside: bool) -> float:
     """The plan's cost, or zero if that is only the solver's noise."""
     is_noise = (
-        optimum.cost <= COST_NOISE * problem.soft_widths.max()
-        and state_excess(problem, optimum).max() <= COST_NOISE
+        optimum.cost <= COST_NOISE * problem.soft_widths.max() and optimum.state_excess.max() <= COST_NOISE
     )
     return 0.0 if is_inside and is_noise else optimum.cost
 
@@ -60,7 +59,7 @@ def optimal_plan(solvers: SolverBank, state: Array) -> Plan | None:
     for stages in (optimum.stages,) if smallest is None else (smallest, optimum.stages):
         plan = solvers.certificate.check(state, problem.rounded(stages[0, n : problem.model.size]), stages)
         if plan is not None and not optimum.cost == 0.0 < plan.cost:
-            slacks = np.maximum(state_excess(problem, plan), 0.0) * problem.soft_widths
+            slacks = np.maximum(plan.state_excess, 0.0) * problem.soft_widths
             slacks = slacks.max(axis=1) if problem.options.slack_norm == np.inf else slacks
             return Plan(plan.stages[:, :n], plan.stages[:-1, n : problem.model.size], slacks, plan.cost)
     return None

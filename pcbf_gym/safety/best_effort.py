@@ -33,7 +33,7 @@ def best_effort(step: Step) -> FilterResult:
     action = problem.admissible(step.state, best.stages[0, n : problem.model.size])
     is_usable = math.isfinite(best.violation)
     step.memory.plan = np.concatenate((best.stages[1:-1], best.ending)) if is_usable else None
-    step.memory.is_lost = True
+    step.memory.was = Status.UNRECOVERABLE
     return FilterResult(
         action, Status.UNRECOVERABLE, math.inf, action.tolist() != step.proposal.tolist(), False
     )

@@ -10,12 +10,14 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
 from pcbf_gym.model.sweep import Sweep
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.rollout import Rollout
-from pcbf_gym.safety.tangent import Tangent, TubeAlong
+from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.tolerances import EQUALITY, FLOAT64_NOISE, SOLVER_EXCESS
 from pcbf_gym.safety.tube import Margins
+from pcbf_gym.safety.tube_along import TubeAlong
 
 
 @dataclass(slots=True)
@@ -30,11 +32,23 @@ class CertifiedPlan:
     ending: Array  # the two stages that end the plan one step later
     values: Array  # of its rows
     excess: Array  # the same with their exact margins: above zero is slack
+    reserve: Array  # how much the aimed margins exceed the exact ones
+    state_excess: Array  # the part of `excess` on the state's rows, one row a stage
 
     @property
     def shifted(self) -> Array:
         """What is left of it one step later, extended by the terminal controller."""
         return np.concatenate((self.stages[1:-1], self.ending))
+
+    @property
+    def crossed_rows(self) -> Mask:
+        return self.state_excess.max(axis=0) > 0
+
+    @property
+    def reserve_kept(self) -> float:
+        """The share of its reserve that the tightest row has left. One is all of it."""
+        has_reserve = self.reserve > 0
+        return float((-self.excess[has_reserve] / self.reserve[has_reserve]).min(initial=1.0))
 
 
 class Attempt(NamedTuple):
@@ -91,7 +105,8 @@ class Certificate:
         is_valid, cost, padded_cost, reaches_terminal, _, _ = self._full.verdict()
         if not is_valid or cost > budget:
             return None
-        values = rollout.values.copy()
+        values, margins, problem = rollout.values.copy(), self._margins, self._problem
+        excess = values + margins.exact
         return CertifiedPlan(
             action,
             cost,
@@ -100,7 +115,9 @@ class Certificate:
             rollout.stages.copy(),
             rollout.ending.copy(),
             values,
-            values + self._margins.exact,
+            excess,
+            margins.aimed - margins.exact,
+            problem.stage_part(excess)[:, : problem.model.soft_count],
         )
 
     def follow(self, state: Array, plan: Array) -> CertifiedPlan | None:

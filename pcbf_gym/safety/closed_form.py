@@ -57,7 +57,7 @@ class SafeInterval:
         applies, passes, clipped = self._first_answer.tolist()
         if not applies:
             return None
-        step.memory.plan, step.memory.is_lost = None, False
+        step.memory.plan = step.memory.was = None
         action = self._proposal.copy() if passes else np.array((float(np.float32(clipped)),))
         return FilterResult(action, Status.SAFE, 0.0, not passes, False)
 

@@ -7,9 +7,10 @@ import numpy as np
 from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.barrier import value_of
 from pcbf_gym.safety.certificate import CertifiedPlan
-from pcbf_gym.safety.results import FilterResult
+from pcbf_gym.safety.results import FilterResult, Status
+from pcbf_gym.safety.solvers.allowances import AsMuchAs
 from pcbf_gym.safety.solvers.bank import attempt
-from pcbf_gym.safety.solvers.base import Solver, crossed_rows, state_excess
+from pcbf_gym.safety.solvers.base import Solver
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import SAME_COST
 
@@ -22,7 +23,8 @@ def recover(solver: Solver, step: Step) -> FilterResult | None:
     if optimum is None:
         return None
     optimum = _without_needless_crossings(solver, step, optimum)
-    plan = attempt(solver.closest, step.request, optimum.stages, optimum) or _as_it_is(step, optimum)
+    allowance = AsMuchAs(solver.problem, optimum)
+    plan = attempt(solver.closest, step.request, optimum.stages, allowance) or _as_it_is(step, optimum)
     return plan and step.accept(plan, value)
 
 
@@ -58,13 +60,13 @@ def _without_needless_crossings(solver: Solver, step: Step, optimum: CertifiedPl
     Rows that the state or the stored plan crosses have been settled. Each other one is tried without slack.
     """
     problem = solver.problem
-    settled: Mask = state_excess(problem, optimum)[0] > 0
-    if step.backup is not None and not step.memory.is_lost and step.memory.plan is not None:
-        settled = settled | crossed_rows(problem, step.backup)
-    allowed, least = problem.soft_rows & (settled | crossed_rows(problem, optimum)), optimum
+    settled: Mask = optimum.state_excess[0] > 0
+    if step.backup is not None and step.memory.was is Status.RECOVERING:
+        settled = settled | step.backup.crossed_rows
+    allowed, least = problem.soft_rows & (settled | optimum.crossed_rows), optimum
     for row in np.flatnonzero(allowed & ~settled):
         fewer = allowed & (np.arange(len(allowed)) != row)
-        if not crossed_rows(problem, optimum)[row]:
+        if not optimum.crossed_rows[row]:
             allowed = fewer
         elif fewer.any():
             other = attempt(solver.barrier, step.state, optimum.stages, True, fewer)
@@ -80,5 +82,5 @@ def _as_it_is(step: Step, optimum: CertifiedPlan) -> CertifiedPlan | None:
 
 
 def _is_dearer(solver: Solver, plan: CertifiedPlan, other: CertifiedPlan) -> bool:
-    unit = solver.problem.soft_widths[crossed_rows(solver.problem, other)].max(initial=0.0)
+    unit = solver.problem.soft_widths[other.crossed_rows].max(initial=0.0)
     return bool(plan.cost > other.cost + SAME_COST * (unit + other.cost))

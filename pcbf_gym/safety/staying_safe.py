@@ -8,12 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.results import FilterResult
+from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance, AsMuchAs, PartOfTheReserve
 from pcbf_gym.safety.solvers.bank import attempt
 from pcbf_gym.safety.solvers.base import Solver
 from pcbf_gym.safety.step import Step
 
 _HALVINGS = 7  # to within a hundredth of the way to the proposal
+_SHARES_TO_WIN_BACK = (0.5, 0.1)  # of the reserve that is missing, in one step
+_MOST_DECAY = 0.95  # of the reserve in a step that can win none back: margins move a little as the plan does
 _quietly = np.errstate(all="ignore")  # the state may be huge, and a solver's answer anything
 
 
@@ -33,10 +37,10 @@ def nearest(solver: Solver, step: Step) -> FilterResult | None:
     if not step.is_inside:
         return None
     request = step.request
-    plan = solver.closest(request, step.guess)
+    plan = solver.closest(request, step.guess, NOTHING)
     if solver.problem.frame.dead_inputs.any() and _distance(step, plan) > 0:
         # Slopes cannot see past a dead zone, so start again from a plan whose inputs act.
-        other = solver.closest(request, step.solvers.guesses.braking(step.state, request.wanted))
+        other = solver.closest(request, step.solvers.guesses.braking(step.state, request.wanted), NOTHING)
         plan = min(plan, other, key=lambda each: _distance(step, each))
     return plan and step.accept(plan)
 
@@ -47,9 +51,10 @@ def nearest_to_backup(solver: Solver, step: Step) -> FilterResult | None:
     backup = step.backup if step.has_safe_backup else None
     if backup is None:
         return None
-    plan = solver.closest(step.request, backup.stages, backup)
-    if plan is None and not solver.problem.model.is_linear:
-        plan = _by_halves(solver, step, backup)
+    for allowance in _allowances(solver.problem, backup):
+        if plan := solver.closest(step.request, backup.stages, allowance):
+            return step.accept(plan)
+    plan = None if solver.problem.model.is_linear else _by_halves(solver, step, backup, allowance)
     return plan and step.accept(plan)
 
 
@@ -70,13 +75,27 @@ def stored_plan(step: Step) -> FilterResult | None:
     return step.accept(plan, fallback=True) if plan is not None and plan.reaches_terminal else None
 
 
-def _by_halves(solver: Solver, step: Step, backup: CertifiedPlan) -> CertifiedPlan | None:
+def _allowances(problem: Problem, backup: CertifiedPlan) -> list[Allowance]:
+    """Where curvature has eaten into a disturbed plan's reserve, winning it back comes before the agent's wishes."""
+    if problem.model.is_linear or problem.frame.disturbance.is_zero:
+        return [AsMuchAs(problem, backup)]
+    kept = backup.reserve_kept
+    gains = (1 - kept) * np.array(_SHARES_TO_WIN_BACK if backup.padded_cost > 0 else ())
+    return [
+        *(PartOfTheReserve(kept + gain, kept + gain / 4) for gain in gains),
+        PartOfTheReserve(kept, _MOST_DECAY * kept),
+    ]
+
+
+def _by_halves(
+    solver: Solver, step: Step, backup: CertifiedPlan, allowance: Allowance
+) -> CertifiedPlan | None:
     """Where the proposal is too far for a linearisation, approach it from the backup's action."""
     best, reached, goal = None, backup.action, step.request.wanted
     for _ in range(_HALVINGS):
         halfway = solver.problem.rounded((reached + goal) / 2)
         request = replace(step.request, target=halfway, wanted=halfway)
-        plan = solver.closest(request, (best or backup).stages, backup)
+        plan = solver.closest(request, (best or backup).stages, allowance)
         if plan is None:
             goal = halfway
         elif plan.action is halfway:

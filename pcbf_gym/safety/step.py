@@ -55,11 +55,12 @@ class Step:
     def backup(self) -> CertifiedPlan | None:
         """The best plan known without a solver: the stored one, certified anew from where the state really is."""
         if self._backups is None:
-            plan = self.solvers.certificate.follow(self.state, self.guess)
+            solvers, state = self.solvers, self.state
+            plan = solvers.certificate.follow(state, self.guess)
             if self.is_inside and (plan is None or plan.cost > 0):
-                plan = (
-                    self.solvers.any_safe_plan(self.state) or plan
-                )  # as `is_safe` does, so that the two agree
+                mended = solvers.mended(state, self.guess) if self.memory.was is Status.SAFE else None
+                # The search that `is_safe` makes, so that the two agree.
+                plan = mended or solvers.any_safe_plan(state) or plan
             self._backups = (plan,)
         return self._backups[0]
 
@@ -69,12 +70,14 @@ class Step:
 
     def accept(self, plan: CertifiedPlan, value: float = np.inf, fallback: bool = False) -> FilterResult:
         """Store `plan` and answer with its action. `value` is `V*`, where that is known to be less than its cost."""
-        self.memory.plan, self.memory.is_lost = plan.shifted, False
-        intervened = plan.action.tolist() != self.proposal.tolist()
-        if plan.cost == 0.0:
-            return FilterResult(plan.action, Status.SAFE, 0.0, intervened, fallback)
-        status = Status.RECOVERING if plan.reaches_terminal else Status.UNRECOVERABLE
-        return FilterResult(plan.action, status, min(value, plan.cost) or plan.cost, intervened, fallback)
+        status, reported = Status.SAFE, 0.0
+        if plan.cost > 0.0:
+            status = Status.RECOVERING if plan.reaches_terminal else Status.UNRECOVERABLE
+            reported = min(value, plan.cost) or plan.cost
+        self.memory.plan, self.memory.was = plan.shifted, status
+        return FilterResult(
+            plan.action, status, reported, plan.action.tolist() != self.proposal.tolist(), fallback
+        )
 
     def _tamed(self, proposal: Array) -> tuple[Array, Array]:
         """A finite target and an action within the bounds, for a proposal that is NaN or out of range."""

@@ -1,4 +1,4 @@
-"""The problem linearised along one plan, with that plan's own feedback gains and margins."""
+"""The problem linearised along one plan, with that plan's own feedback gains."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.algebra import Matrix, constant, stack
+from pcbf_gym.model.algebra import Matrix, constant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sweep import Sweep, matrix_sweep, repeated
+from pcbf_gym.safety.feedback import Regulator
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.tube import Margins, margins_from
 
 
 class Tangent:
@@ -36,9 +36,12 @@ class Tangent:
                 (frame.row_slopes, model.has_linear_rows),
             )
         )
+        self.last_slopes = frame.slopes.copy()  # at the last stage, where the plant then stays
         self._steps: list[Callable[[], None]] = [self._stages().run, self._end().run]
         if not model.is_linear:
-            self._steps.append(self._riccati(lands and problem.lands).run)
+            last_cost = frame.regulator.landing_cost if lands and problem.lands else frame.regulator.cost
+            costs = np.tile(last_cost, (horizon + 1, 1, 1))
+            self._steps.append(riccati(frame.regulator, self.slopes, costs, self.gains).run)
 
     def update(self) -> None:
         for run in self._steps:
@@ -77,116 +80,27 @@ class Tangent:
         return Sweep(stage, {"z": self.plan[:-1], "following": self.plan[1:, :n]}, writes)
 
     def _end(self) -> Sweep:
-        problem = self.problem
+        problem, frame = self.problem, self.problem.frame
 
         def end(z: ca.SX) -> dict[str, ca.SX]:
             rows = problem.terminal_rows(z)
             slopes = ca.jacobian(rows, z)[:, : problem.model.size] @ ca.diag(ca.DM(problem.frame.scale))
-            return {"values": rows, "slopes": slopes}
+            last = problem.model.tangent(z)[1] * (frame.scale / frame.state_scale[:, None])
+            return {"values": rows, "slopes": slopes, "last": last}
 
         writes = {"values": problem.terminal_part(self.values)[None]}
-        writes |= {} if problem.model.is_linear else {"slopes": self.terminal_slopes[None]}
+        writes |= (
+            {}
+            if problem.model.is_linear
+            else {"slopes": self.terminal_slopes[None], "last": self.last_slopes[None]}
+        )
         return Sweep(end, {"z": self.plan[-1:]}, writes)
 
-    def _riccati(self, lands: bool) -> Sweep:
-        regulator = self.problem.frame.regulator
-        costs = np.tile(regulator.landing_cost if lands else regulator.cost, (len(self.plan), 1, 1))
-        return matrix_sweep(len(regulator.cost))(
-            regulator.step_back,
-            {"cost": costs[:0:-1], "slopes": self.slopes[::-1]},
-            {"gain": self.gains[::-1], "earlier": costs[-2::-1]},
-        )
 
-
-class TubeAlong:
-    """`update()` sets `margins` to those of the tangent's plan. A linear plant's are the same for every plan."""
-
-    def __init__(self, tangent: Tangent) -> None:
-        self._tangent, self._problem = tangent, (problem := tangent.problem)
-        self.margins = problem.margins
-        self._steps: list[Callable[[], object]] = []
-        if problem.model.is_linear:
-            return
-        n, blocks = problem.model.state_dim, len(problem.block_starts)
-        self.margins = Margins(*(each.copy() for each in problem.margins))
-        # What has become of a unit error in each block's first step, and what it can add to each row.
-        self._errors, self._growth = np.zeros((blocks, n, n)), np.zeros((problem.row_count, blocks, 2))
-        self._unit_errors, self._total = np.tile(np.eye(n), (blocks, 1, 1)), np.zeros((problem.row_count, 2))
-        self._steps = [self._restart, self._through_stages().run, self._at_end().run]
-        self._steps += [self._summed().run, self._levels().run]
-
-    def update(self) -> None:
-        for run in self._steps:
-            run()
-
-    def _restart(self) -> None:
-        self._errors[:] = self._unit_errors
-        self._total.fill(0.0)
-
-    def _errors_before(self, stages: Array) -> Array:
-        return np.searchsorted(self._problem.block_starts, stages)
-
-    def _through_stages(self) -> Sweep:
-        tangent, problem, blocks = self._tangent, self._problem, len(self._errors)
-
-        def stage(
-            error: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
-        ) -> dict[str, Matrix]:
-            change = stack(error, gain @ error)
-            return {
-                "error": slopes @ change,
-                "growth": problem.sources.growth(tangent.rows_of(change, row_slopes)),
-            }
-
-        errors = repeated(self._errors, problem.horizon)
-        reads = {"gain": repeated(tangent.gains, blocks, 1), "slopes": repeated(tangent.slopes, blocks, 1)}
-        return matrix_sweep(problem.model.state_dim)(
-            stage,
-            {"error": errors, **reads, **tangent.changing_row_slopes(blocks)},
-            {"error": errors, "growth": problem.stage_part(self._growth).swapaxes(1, 2)},
-            self._errors_before(np.arange(problem.horizon)),
-        )
-
-    def _at_end(self) -> Sweep:
-        """A ball keeps its margin from the steady state, like the equalities their zero."""
-        problem, blocks = self._problem, len(self._errors)
-        counts = np.diag(1.0 * ~problem.is_equality * (not problem.terminal.is_ball))
-
-        def end(error: Matrix, slopes: Matrix) -> dict[str, Matrix]:
-            change = stack(error, constant(problem.gain, error) @ error)
-            return {"growth": problem.sources.growth(constant(counts, error) @ slopes @ change)}
-
-        return matrix_sweep(problem.model.state_dim)(
-            end,
-            {"error": self._errors[None], "slopes": repeated(self._tangent.terminal_slopes, blocks)[None]},
-            {"growth": problem.terminal_part(self._growth).swapaxes(0, 1)[None]},
-            [blocks],
-        )
-
-    def _summed(self) -> Sweep:
-        problem, blocks = self._problem, len(self._errors)
-        total = repeated(self._total, blocks, 1)
-        return Sweep(
-            lambda total, growth, steps: {"total": total + steps * growth},
-            {
-                "total": total,
-                "growth": self._growth,
-                "steps": repeated(1.0 * problem.block_lengths, len(total)),
-            },
-            {"total": total},
-            self._errors_before(problem.terms[0]),
-        )
-
-    def _levels(self) -> Sweep:
-        problem = self._problem
-        # The feedback along the plan only holds the plant near it. What landing takes on top is sized at rest.
-        extra = np.maximum(problem.total_growth - problem.growth_at_rest(problem.holding_gains)[0], 0.0)
-        if problem.terminal.is_ball:
-            extra[:, problem.stage_row_count :] = problem.total_growth[:, problem.stage_row_count :]
-        reads = {"total": self._total, "extra": extra.T, "latest": self._growth[:, 0]}
-        reads |= {"fixed": problem.fixed_margins, "floor": problem.floors.T, "terms": problem.terms.T}
-        return Sweep(
-            lambda total, extra, **others: margins_from(total + extra, **others),
-            reads,
-            self.margins._asdict(),
-        )
+def riccati(regulator: Regulator, slopes: Array, costs: Array, gains: Array) -> Sweep:
+    """Fills `gains` and `costs` backwards, from the last of the `costs`."""
+    return matrix_sweep(len(regulator.cost))(
+        regulator.step_back,
+        {"cost": costs[:0:-1], "slopes": slopes[::-1]},
+        {"gain": gains[::-1], "earlier": costs[-2::-1]},
+    )

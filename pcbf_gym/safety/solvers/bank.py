@@ -13,6 +13,7 @@ from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.guesses import Guesses
 from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.solvers.allowances import PartOfTheReserve
 from pcbf_gym.safety.solvers.casadi_ipopt import IpoptSolver
 from pcbf_gym.safety.solvers.condensing import Condenser
 from pcbf_gym.safety.solvers.daqp_sqp import DaqpSolver
@@ -24,6 +25,8 @@ logger = logging.getLogger("pcbf_gym")
 # Condensing is cubic in the horizon. Past this many planned inputs, or entries of the condensed matrix, the
 # reference solvers take over: their sparse factorisations follow the stages and grow linearly.
 MOST_CONDENSED_INPUTS, MOST_CONDENSED_ENTRIES = 1_500, 10_000_000
+
+_WHEN_MENDING = (PartOfTheReserve(0.8, 0.5), PartOfTheReserve(0.2, 0.0))
 
 T = TypeVar("T")
 
@@ -58,6 +61,13 @@ class SolverBank:
         from pcbf_gym.safety.solvers.cvxpy_clarabel import CvxpySolver  # importing CVXPY takes a second
 
         return CvxpySolver(self.problem, self.certificate)
+
+    def mended(self, state: Array, plan: Array) -> CertifiedPlan | None:
+        """A safe plan near one that feedback alone could not keep safe, found without either solver."""
+        if self.finder is None or self.problem.model.is_linear:
+            return None
+        plans = (attempt(self.finder.find, state, plan, allowance) for allowance in _WHEN_MENDING)
+        return next(filter(None, plans), None)
 
     def any_safe_plan(self, state: Array) -> CertifiedPlan | None:
         """A plan with no slack, found without either solver."""

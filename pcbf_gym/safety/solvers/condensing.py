@@ -18,7 +18,8 @@ from pcbf_gym.model.algebra import Matrix, constant, stack
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.tangent import Tangent, TubeAlong
+from pcbf_gym.safety.tangent import Tangent
+from pcbf_gym.safety.tube_along import TubeAlong
 
 UNBOUNDED = 1e30
 _NEVER_BINDS = 1e15  # room at rest, so large that float64 could not tell a margin from it

@@ -14,7 +14,8 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import Allowance, Request, Slacks, Solver
+from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance
+from pcbf_gym.safety.solvers.base import Request, Slacks, Solver
 from pcbf_gym.safety.solvers.condensing import Condenser
 from pcbf_gym.safety.solvers.curvature import MOST_STEPS, PLAIN_STEPS, Curvature
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
@@ -62,13 +63,9 @@ class DaqpSolver(Solver):
     def soft_plans(self, state: Array, guess: Array, terminal_weight: float) -> Iterator[Array]:
         return self._soft_barrier.iterates(state, guess, terminal_weight)
 
-    def closest(
-        self, request: Request, guess: Array, like: CertifiedPlan | None = None
-    ) -> CertifiedPlan | None:
-        memory, warm = request.memory, like is None
-        plan = self._iterate(
-            request, guess, Allowance(self.problem, like), memory.active_set if warm else None
-        )
+    def closest(self, request: Request, guess: Array, allowance: Allowance) -> CertifiedPlan | None:
+        memory, warm = request.memory, allowance is NOTHING
+        plan = self._iterate(request, guess, allowance, memory.active_set if warm else None)
         if plan is not None and warm:
             memory.active_set = self._active_rows()[self._one_stage_on]
         return plan
@@ -130,9 +127,11 @@ class DaqpSolver(Solver):
         model, check = self._model, self.certificate.check
         action = request.wanted if is_wanted else self.problem.rounded(model.first_input)
         plan = check(request.state, action, model.plan, margins, allowance.budget)
-        if self._rounds_by_itself and not allowance.admits(plan):  # rounding may have crossed a resting row
+        if self._rounds_by_itself and not (
+            plan and allowance.admits(plan)
+        ):  # rounding may have crossed a resting row
             plan = check(request.state, None, model.plan, margins, allowance.budget)
-        return plan if allowance.admits(plan) else None
+        return plan if plan and allowance.admits(plan) else None
 
     def _active_rows(self) -> ActiveSet:
         active_set = self._qp.active_set()

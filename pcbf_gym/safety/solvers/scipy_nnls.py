@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance
 from pcbf_gym.safety.solvers.base import SolverError
 from pcbf_gym.safety.solvers.condensing import Condenser
 
@@ -35,17 +36,17 @@ class PlanFinder:
         # The cube within a terminal ellipsoid is enough for a plan; the one around it is needed for any.
         self._to_inner_cube = problem.joined(0.0, 1 - 1 / np.sqrt(model.ball_rows or 1))
 
-    def find(self, state: Array, guess: Array) -> CertifiedPlan | None:
-        """A certified plan with no slack and all its margins, or None if none was found."""
-        model, clipped = self._model, self._problem.margins.certified
+    def find(self, state: Array, guess: Array, allowance: Allowance = NOTHING) -> CertifiedPlan | None:
+        """A certified plan with no slack, within the allowance, or None if none was found."""
+        model, clipped = self._model, allowance.aim(self._problem.margins).clipped
         model.plan[:] = guess
         for count in range(_MOST_STEPS):
             certified = self._certificate.check(state, None, model.plan, clipped, budget=0.0)
-            if certified is not None and certified.padded_cost == 0.0:
+            if certified is not None and allowance.admits(certified):
                 return certified
             self._linearise(state)
-            clipped = model.margins.certified
-            step = self._shortest_step(model.margins.aimed + self._to_inner_cube)
+            kept, clipped = allowance.aim(model.margins)
+            step = self._shortest_step(kept + self._to_inner_cube)
             if step is None and count == 0:  # the linearisation at rest may only be too pessimistic
                 step = self._shortest_step(model.margins.exact - self._widening)
             if step is None:

@@ -10,10 +10,12 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.solvers.base import Allowance, Request, Slacks, Solver, SolverError
-from pcbf_gym.safety.tangent import Tangent, TubeAlong
+from pcbf_gym.safety.solvers.allowances import Allowance
+from pcbf_gym.safety.solvers.base import Request, Slacks, Solver, SolverError
+from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.tolerances import NEAR_THE_PROPOSAL
 from pcbf_gym.safety.tube import Margins
+from pcbf_gym.safety.tube_along import TubeAlong
 
 _MOST_ROUNDS = 4  # a nonlinear plan's margins are known only once it is solved
 
@@ -64,10 +66,8 @@ class SparseSolver(Solver):
             raise SolverError("the certificate rejected the barrier plan")
         return best
 
-    def closest(
-        self, request: Request, guess: Array, like: CertifiedPlan | None = None
-    ) -> CertifiedPlan | None:
-        problem, state, allowance = self.problem, request.state, Allowance(self.problem, like)
+    def closest(self, request: Request, guess: Array, allowance: Allowance) -> CertifiedPlan | None:
+        problem, state = self.problem, request.state
         for _ in range(self._rounds):
             aim = allowance.aim(self.margins_along(guess))
             plan = self.solve_closest(state, guess, aim.kept, request.target)
@@ -77,7 +77,7 @@ class SparseSolver(Solver):
             is_near = (np.abs(found - request.wanted) <= NEAR_THE_PROPOSAL * problem.frame.input_scale).all()
             for action in [request.wanted] * bool(is_near) + [problem.rounded(found), None]:
                 certified = self.certificate.check(state, action, plan, aim.clipped, allowance.budget)
-                if allowance.admits(certified):
+                if certified and allowance.admits(certified):
                     return certified
         return None
 

@@ -1,0 +1,74 @@
+"""How much of each row the filter stage may use: what a solver aims for, and which of its plans then count."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.tolerances import LEAST_GROWTH, SAME_COST
+from pcbf_gym.safety.tube import Margins
+
+
+class Aim(NamedTuple):
+    """The margins that a solver keeps, and the smaller ones that feedback may use up when its plan is checked."""
+
+    kept: Array
+    clipped: Array
+
+
+class Allowance:
+    """No slack, and every margin in full."""
+
+    budget = 0.0
+
+    def aim(self, margins: Margins) -> Aim:
+        return Aim(margins.aimed, margins.certified)
+
+    def admits(self, plan: CertifiedPlan) -> bool:
+        return plan.padded_cost == 0.0
+
+
+NOTHING = Allowance()
+
+
+class PartOfTheReserve(Allowance):
+    """No slack. Solvers aim to keep the `aimed` share of the reserve, and a plan must keep the `least`."""
+
+    def __init__(self, aimed: float, least: float) -> None:
+        self._aimed, self._least = aimed, least
+
+    def aim(self, margins: Margins) -> Aim:
+        reserve = margins.aimed - margins.exact
+        return Aim(
+            margins.exact + self._aimed * reserve, margins.exact + (self._aimed + self._least) / 2 * reserve
+        )
+
+    def admits(self, plan: CertifiedPlan) -> bool:
+        return plan.cost == 0.0 and plan.reserve_kept >= self._least
+
+
+class AsMuchAs(Allowance):
+    """In each row at each stage, what another plan uses. So no bound is crossed that this plan keeps."""
+
+    def __init__(self, problem: Problem, plan: CertifiedPlan) -> None:
+        self._plan, self._crossed = plan, plan.crossed_rows
+        # With the slacks fixed exactly at their optimum, the filter stage would have no interior.
+        play = np.where(plan.excess > 0, plan.excess * SAME_COST / 30 + LEAST_GROWTH / 4, 0.0)
+        self._most = -(plan.values + play)
+        if plan.reaches_terminal:
+            problem.terminal_part(self._most)[problem.is_equality] = 0.0
+        if plan.cost > 0:
+            widest = problem.soft_widths[self._crossed].max(initial=0.0)
+            self.budget = plan.cost * (1 + SAME_COST / 3) + LEAST_GROWTH * problem.horizon * widest
+
+    def aim(self, margins: Margins) -> Aim:
+        kept = np.minimum((margins.aimed + margins.certified) / 2, self._most)
+        return Aim(kept, np.where(kept > margins.certified, margins.certified, margins.exact))
+
+    def admits(self, plan: CertifiedPlan) -> bool:
+        keeps_margins = plan.padded_cost == 0.0 or self._plan.padded_cost > 0.0
+        return keeps_margins and plan.cost <= self.budget and not (plan.crossed_rows > self._crossed).any()

@@ -1,0 +1,165 @@
+"""The tube of a nonlinear plan, carried along that plan's own linearisation and feedback."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model.algebra import Matrix, constant, stack
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
+from pcbf_gym.safety.tangent import Tangent, riccati
+from pcbf_gym.safety.tube import Margins, margins_from
+
+Run = Callable[[], object]
+
+_MOST_CORNERS_TO_UNROLL = 32  # of the disturbance set; past this, NumPy's products are quicker
+
+
+class TubeAlong:
+    """`update()` sets `margins` to those of the tangent's plan. A linear plant's are the same for every plan.
+
+    One error stands for each block of stages. Arrays over both have the stage first, and then the error.
+    """
+
+    def __init__(self, tangent: Tangent) -> None:
+        self._tangent, self._problem = tangent, (problem := tangent.problem)
+        self.margins = problem.margins
+        self._steps: list[Run] = []
+        if problem.model.is_linear:
+            return
+        n, self._count = problem.model.state_dim, len(problem.block_starts)
+        has_many_corners = problem.frame.disturbance.corners.shape[1] > _MOST_CORNERS_TO_UNROLL
+        self._sweep = NumpySweep if has_many_corners else matrix_sweep(n)
+        self._earlier_errors = partial(np.searchsorted, problem.block_starts)
+        self.margins = Margins(*(each.copy() for each in problem.margins))
+        self._errors, self._growth = (
+            np.zeros((self._count, n, n)),
+            np.zeros((problem.row_count, self._count, 2)),
+        )
+        self._total, self._extra, self._least = np.zeros((3, problem.row_count, 2))
+        # Equalities have no margin, and a ball keeps the one that it has at rest.
+        self._with_margin = np.diag(1.0 * ~problem.is_equality * (not problem.terminal.is_ball))
+        is_landed = problem.lands and not problem.frame.disturbance.is_zero
+        gains, last_gains = self._landing_feedback() if is_landed else self._holding_feedback()
+        self._steps += [partial(np.copyto, self._errors, np.tile(np.eye(n), (self._count, 1, 1)))]
+        self._steps += [self._through_stages(gains).run, self._at_end(last_gains).run]
+        self._steps += [partial(self._total.fill, 0.0), self._summed().run, self._levels().run]
+
+    def update(self) -> None:
+        for run in self._steps:
+            run()
+
+    def _holding_feedback(self) -> tuple[Array, Array]:
+        """Every error meets the plan's own gains. If rounding must be landed too, its price is sized at rest."""
+        problem = self._problem
+        self._extra[:] = np.maximum(
+            problem.total_growth - problem.growth_at_rest(problem.holding_gains)[0], 0.0
+        ).T
+        if problem.terminal.is_ball:
+            problem.terminal_part(self._least)[:] = problem.terminal_part(problem.total_growth.T)
+        return repeated(self._tangent.gains, self._count, 1), repeated(problem.gain, self._count)
+
+    def _landing_feedback(self) -> tuple[Array, Array]:
+        """Each disturbance meets the gains that the plan of its own time will have, which land it a horizon later."""
+        tangent, problem, horizon = self._tangent, self._problem, self._problem.horizon
+        regulator, at_rest = problem.frame.regulator, repeated(tangent.last_slopes, horizon)
+        rest_costs, rest_gains = np.tile(regulator.landing_cost, (horizon + 1, 1, 1)), problem.gains.copy()
+        age_at_end = horizon - 1 - problem.block_starts
+        costs, last_gains = rest_costs[age_at_end], rest_gains[age_at_end]
+        gains = np.zeros((horizon, *last_gains.shape))
+        backwards = matrix_sweep(len(regulator.cost))(
+            regulator.step_back,
+            {"cost": repeated(costs, horizon), "slopes": repeated(tangent.slopes, self._count, 1)[::-1]},
+            {"gain": gains[::-1], "earlier": repeated(costs, horizon)},
+            self._earlier_errors(np.arange(horizon))[::-1],
+        )
+        self._steps += [riccati(regulator, at_rest, rest_costs, rest_gains).run]
+        self._steps += [
+            partial(rest_costs.take, age_at_end, 0, costs),
+            partial(rest_gains.take, age_at_end, 0, last_gains),
+        ]
+        self._steps += [backwards.run, *self._while_at_rest(at_rest, rest_gains)]
+        return gains, last_gains
+
+    def _while_at_rest(self, slopes: Array, gains: Array) -> list[Run]:
+        """The plan may have to stay at its last steady state, so the terminal rows need the room for that too."""
+        problem, horizon = self._problem, self._problem.horizon
+        errors = np.tile(np.eye(problem.model.state_dim), (horizon + 1, 1, 1))
+        growth, rows = (
+            np.zeros((horizon, len(self._with_margin), 2)),
+            repeated(self._tangent.terminal_slopes, horizon),
+        )
+
+        def stage(error: Matrix, gain: Matrix, slopes: Matrix, rows: Matrix) -> dict[str, Matrix]:
+            return {"error": slopes @ stack(error, gain @ error), **self._terminal_growth(error, gain, rows)}
+
+        reads = {"error": errors[:-1], "gain": gains, "slopes": slopes, "rows": rows}
+        carried = self._sweep(stage, reads, {"error": errors[1:], "growth": growth})
+        return [carried.run, partial(growth.sum, 0, out=problem.terminal_part(self._least))]
+
+    def _through_stages(self, gains: Array) -> Sweep:
+        tangent, problem, errors = self._tangent, self._problem, repeated(self._errors, self._problem.horizon)
+
+        def stage(
+            error: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
+        ) -> dict[str, Matrix]:
+            change = stack(error, gain @ error)
+            return {
+                "error": slopes @ change,
+                "growth": problem.sources.growth(tangent.rows_of(change, row_slopes)),
+            }
+
+        reads = {"error": errors, "gain": gains, "slopes": repeated(tangent.slopes, self._count, 1)}
+        return self._sweep(
+            stage,
+            reads | tangent.changing_row_slopes(self._count),
+            {"error": errors, "growth": problem.stage_part(self._growth).swapaxes(1, 2)},
+            self._earlier_errors(np.arange(problem.horizon)),
+        )
+
+    def _at_end(self, gains: Array) -> Sweep:
+        rows, growth = (
+            repeated(self._tangent.terminal_slopes, self._count),
+            self._problem.terminal_part(self._growth),
+        )
+        reads = {"error": self._errors[None], "gain": gains[None], "rows": rows[None]}
+        return self._sweep(
+            self._terminal_growth, reads, {"growth": growth.swapaxes(0, 1)[None]}, [self._count]
+        )
+
+    def _terminal_growth(self, error: Matrix, gain: Matrix, rows: Matrix) -> dict[str, Matrix]:
+        response = constant(self._with_margin, error) @ rows @ stack(error, gain @ error)
+        return {"growth": self._problem.sources.growth(response)}
+
+    def _summed(self) -> Sweep:
+        problem, total = self._problem, repeated(self._total, self._count, 1)
+        return Sweep(
+            lambda total, growth, steps: {"total": total + steps * growth},
+            {
+                "total": total,
+                "growth": self._growth,
+                "steps": repeated(1.0 * problem.block_lengths, len(total)),
+            },
+            {"total": total},
+            self._earlier_errors(problem.terms[0]),
+        )
+
+    def _levels(self) -> Sweep:
+        def levels(total: ca.SX, extra: ca.SX, least: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
+            return margins_from(
+                ca.if_else(total + extra < least, least, total + extra), **others
+            )  # keeps a NaN
+
+        problem = self._problem
+        reads = {
+            "total": self._total,
+            "extra": self._extra,
+            "least": self._least,
+            "latest": self._growth[:, 0],
+        }
+        reads |= {"fixed": problem.fixed_margins, "floor": problem.floors.T, "terms": problem.terms.T}
+        return Sweep(levels, reads, self.margins._asdict())
