@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from pcbf_gym.model.algebra import Matrix, absolute, constant, row_maxima
+from pcbf_gym.model.algebra import Matrix, absolute, constant, largest_products
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.disturbances import as_skewed_box, corner_points
 from pcbf_gym.model.linearity import is_affine
@@ -46,7 +46,7 @@ class Spread:
             ones = constant(np.ones((self.segments.shape[1], 1)), rows)
             most = most + absolute(rows @ constant(self.segments, rows)) @ ones
         if self.corners.size:
-            most = most + row_maxima(rows @ constant(self.corners, rows))
+            most = most + largest_products(rows, self.corners)
         return most
 
 

@@ -31,7 +31,17 @@ def first_frame(model: Model, options: Options) -> Frame:
     if _lacks_room(frame, inset):
         require_room(frame, inset)
         frame = _frame(model, tuple(inset))
-    return frame
+    return _with_state_error(frame, options.state_error) if options.state_error.any() else frame
+
+
+def _with_state_error(frame: Frame, bound: Array) -> Frame:
+    """Plans are made of readings. The next one is off by its own error, and by what this one's has become."""
+    model, n = frame.model, frame.model.state_dim
+    slopes = np.array([local.successor_slope[:, :n] for local in frame.samples])
+    middle, variation = (slopes.max(axis=0) + slopes.min(axis=0)) / 2, np.ptp(slopes, axis=0) / 2
+    segments = np.hstack([model.disturbance.segments, middle * bound, np.diag(bound + variation @ bound)])
+    disturbance = replace(model.disturbance, segments=segments[:, segments.any(axis=0)])
+    return replace(frame, model=replace(model, disturbance=disturbance))
 
 
 @functools.lru_cache(maxsize=16)
@@ -63,7 +73,7 @@ def has_room(frame: Frame, inset: Array) -> bool:
 def require_room(frame: Frame, inset: Array) -> None:
     if not has_room(frame, inset):
         raise ValueError(
-            "margin and tightening (times the horizon) leave no room: no steady state was found that far "
+            "margin, state_error and tightening (times the horizon) leave no room: no steady state was found that far "
             "inside the bounds. Make them smaller."
         )
 

@@ -26,7 +26,7 @@ from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.results import BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
 from pcbf_gym.safety.solvers.bank import SolverBank
 from pcbf_gym.safety.solvers.base import Memory
-from pcbf_gym.safety.terminal.choice import is_polytope
+from pcbf_gym.safety.terminal.choice import suits_disturbances
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -55,6 +55,7 @@ class SafetyFilter:
         backend: "fast", or "reference" for the paper's own tools.
         tightening: stage `i` of a plan keeps `i * tightening` inside every state constraint.
         margin: planned states keep this far inside the bounds, against model error. It proves nothing.
+        state_error: a bound on the error of each state that the filter is given. The true state stays safe.
         slack_norm: "inf" for one slack a stage; 1 or 2 for that norm of one slack a constraint row.
         hard_rows: rows of `plant.state_set` that get no slack.
         terminal_weight: the price of missing the terminal set, which is otherwise a hard constraint.
@@ -72,6 +73,7 @@ class SafetyFilter:
         tightening: float = 0.0,
         *,
         margin: ArrayLike = 0.0,
+        state_error: ArrayLike = 0.0,
         slack_norm: str | float = "inf",
         hard_rows: Sequence[int] = (),
         terminal_weight: float | None = None,
@@ -86,6 +88,7 @@ class SafetyFilter:
             backend=backend,
             tightening=tightening,
             margin=margin,
+            state_error=state_error,
             slack_norm=slack_norm,
             hard_rows=hard_rows,
             terminal_weight=terminal_weight,
@@ -95,7 +98,9 @@ class SafetyFilter:
         )
         horizon = plant.horizon if horizon is None else horizon
         horizon = None if horizon is None else check_horizon(horizon, plant)
-        self._build(plant, design(model_of(plant), _terminal_choice(plant, terminal), horizon, options))
+        self._build(
+            plant, design(model_of(plant), _terminal_choice(plant, terminal, options), horizon, options)
+        )
         self._memories: defaultdict[int, Memory] = defaultdict(Memory)
         self._warned: set[str] = set()
         if logger.isEnabledFor(logging.INFO):
@@ -107,7 +112,7 @@ class SafetyFilter:
         self._ladder = Ladder(self._solvers, self._interval)
         self._state_shape, self._action_shape = (plant.state_dim,), (plant.input_dim,)
         rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
-        self._allowed_error = rounding + problem.options.margin
+        self._allowed_error = rounding + problem.options.margin + _misreading(problem)
         self._horizon_note: str | None = None
 
     def describe(self) -> str:
@@ -118,7 +123,9 @@ class SafetyFilter:
 
     def _summary(self) -> str:
         standing = "proved" if self.plant.is_linear else "to first order along each plan"
-        robust = "" if self.plant.disturbance_set is None else f", robust to the disturbance set ({standing})"
+        sources = ["the disturbance set"] * (self.plant.disturbance_set is not None)
+        sources += ["the state error"] * bool(self._problem.options.state_error.any())
+        robust = f", robust to {' and '.join(sources)} ({standing})" if sources else ""
         return f"Horizon {self.horizon}, {self._problem.options.backend} backend{robust}. Plans end in {self.terminal}."
 
     def filter(self, x: ArrayLike, u: ArrayLike) -> FilterResult:
@@ -218,8 +225,8 @@ class SafetyFilter:
         return barrier.optimal_plan(self._solvers, state)
 
     def covers(self, error: ArrayLike) -> Any:
-        """Whether a one-step model error (or each row) is within rounding, disturbances and `margin`."""
-        errors = np.asarray(error, np.float64)
+        """Whether a one-step model error (or each row) is one that the filter allows for."""
+        errors = self._without_column_axis(np.asarray(error, np.float64))
         if errors.shape[-1:] != self._state_shape:
             raise ValueError(f"The error has shape {errors.shape}, but needs {self.plant.state_dim} entries.")
         if self.plant.disturbance_set is None:
@@ -228,11 +235,15 @@ class SafetyFilter:
             covered = is_within(self.plant.disturbance_set, errors, self._allowed_error)
         return covered if errors.ndim > 1 else bool(covered)
 
+    def _without_column_axis(self, states: Array) -> Array:
+        """A column is one state. With a single state, it is rows of states."""
+        return states[:, 0] if states.shape == (self.plant.state_dim, 1) and len(states) > 1 else states
+
     def _has_interval(self, state: Array) -> bool:
         return self._interval is not None and self._interval.applies(state)
 
     def _for_each(self, x: ArrayLike, evaluate: Callable[[Array], Any], dtype: type) -> Any:
-        states, n = as_numbers(x, "The state"), self.plant.state_dim
+        states, n = self._without_column_axis(as_numbers(x, "The state")), self.plant.state_dim
         require_finite(states, "The state")
         if states.ndim < 2:
             return evaluate(as_vector(states, n, "The state"))
@@ -258,11 +269,21 @@ class SafetyFilter:
         return f"<SafetyFilter for {self.plant.name!r}. {self._summary()}>"
 
 
-def _terminal_choice(plant: Plant, terminal: TerminalChoice | None) -> TerminalChoice:
+def _misreading(problem: Problem) -> Array:
+    """The most that `state_error` can add to the model's apparent error in each state."""
+    bound, n = problem.options.state_error, problem.model.state_dim
+    return (
+        bound
+        + np.max([np.abs(local.successor_slope[:, :n]) for local in problem.frame.samples], axis=0) @ bound
+    )
+
+
+def _terminal_choice(plant: Plant, terminal: TerminalChoice | None, options: Options) -> TerminalChoice:
     if terminal is not None:
         return terminal
-    # A plant's own set was not made for disturbances, unless it is of the one kind that can be.
-    if plant.terminal is None or (plant.disturbance_set is not None and not is_polytope(plant.terminal)):
+    # A plant's own set was not made for disturbances, unless it is of a kind that adapts or is checked.
+    is_disturbed = plant.disturbance_set is not None or options.state_error.any()
+    if plant.terminal is None or (is_disturbed and not suits_disturbances(plant.terminal)):
         return "auto"
     return plant.terminal
 

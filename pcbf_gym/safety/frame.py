@@ -23,7 +23,7 @@ SHORTEST_REACH = 20  # steps: a scale from fewer would describe the time step, n
 _DEAD_SLOPE = 1e-3
 # A state that the slopes move by less than this share of what simulation does is steered nonlinearly.
 _HARDLY_MOVED = 1e-3
-_SIMULATIONS = 32
+_SIMULATIONS, _SAMPLES = 32, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,14 @@ class Frame:
     @cached_property
     def _local(self) -> Local:
         return self.model.local(self.rest.point)
+
+    @cached_property
+    def samples(self) -> list[Local]:
+        """The model at some points within a unit of rest, where it is finite."""
+        model = self.model
+        offsets = np.random.default_rng(0).uniform(-1, 1, (0 if model.is_linear else _SAMPLES, model.size))
+        found = map(model.local, (self.rest.point + offsets * self.scale).clip(model.low, model.high))
+        return [self._local, *(local for local in found if np.isfinite(local.successor_slope).all())]
 
     @cached_property
     def stage(self) -> Array:

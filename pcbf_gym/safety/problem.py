@@ -134,6 +134,10 @@ class Problem:
 
 
 def row_margins(frame: Frame, options: Options) -> Array:
-    """The option `margin`, which is given for each state, as it moves each row, in the row's own units."""
+    """How far `margin` and `state_error` move each row, in the row's own units."""
     n = frame.model.state_dim
-    return np.abs(frame.row_slopes[:, :n]) @ (options.margin / frame.state_scale) * frame.widths
+    return (
+        np.abs(frame.row_slopes[:, :n])
+        @ ((options.margin + options.state_error) / frame.state_scale)
+        * frame.widths
+    )

@@ -37,9 +37,9 @@ def is_automatic(choice: TerminalChoice) -> bool:
     return isinstance(choice, str) and choice == "auto"
 
 
-def is_polytope(choice: TerminalChoice) -> bool:
+def suits_disturbances(choice: TerminalChoice) -> bool:
     if isinstance(choice, str):
-        return choice in ("lqr_polytope", "tracking")
+        return choice in ("steady_state", "lqr_polytope", "tracking")
     return isinstance(choice.set if isinstance(choice, Terminal) else choice, Polytope)
 
 

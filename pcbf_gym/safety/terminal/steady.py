@@ -13,7 +13,7 @@ from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.tolerances import FLOAT64_NOISE, NO_ROOM, PROOF
 
-_SAMPLES = 16
+_SLOW = 0.01  # a combination of states that drifts this little for its distance from rest
 
 
 def steady_states(frame: Frame, inset: Array) -> TerminalSet:
@@ -78,19 +78,15 @@ def _drift_to_distance(frame: Frame) -> Array:
     A tolerance on the drift itself would take any slow enough motion for rest.
     """
     model, settled = frame.model, frame.rest.settled
-    offsets = np.random.default_rng(0).uniform(-1, 1, (1 if model.is_linear else _SAMPLES, model.size))
-    points = (frame.rest.point + offsets * frame.scale).clip(model.low, model.high)
-    slopes = np.array([model.local(point).successor_slope for point in points]) - np.eye(
-        len(settled), model.size
+    slopes = np.array([local.successor_slope for local in frame.samples]) - np.eye(len(settled), model.size)
+    stacked = np.hstack(list(slopes * frame.scale / frame.state_scale[:, None]))[settled] / np.sqrt(
+        len(slopes)
     )
-    slopes = np.nan_to_num(slopes * frame.scale / frame.state_scale[:, None], posinf=0.0, neginf=0.0)[
-        :, settled
-    ]
     # Row by row first, which keeps the matrix diagonal unless a combination of the states is slow.
-    lengths = np.linalg.norm(np.hstack(slopes), axis=1) / np.sqrt(len(points))
+    lengths = np.linalg.norm(stacked, axis=1)
     by_row = np.diag(1 / np.where(lengths > PROOF, np.minimum(lengths, 1.0), 1.0))
-    directions, strengths, _ = np.linalg.svd(by_row @ np.hstack(slopes) / np.sqrt(len(points)), False)
-    is_slow = (strengths > NO_ROOM) & (strengths < 0.01)
+    directions, strengths, _ = np.linalg.svd(by_row @ stacked, False)
+    is_slow = (strengths > NO_ROOM) & (strengths < _SLOW)
     boost = directions[:, is_slow] * (1 / strengths[is_slow] - 1) @ directions[:, is_slow].T
     return (np.eye(len(by_row)) + boost) @ by_row @ np.eye(len(settled))[settled]
 
