@@ -34,6 +34,7 @@ class _Candidate:
     survey: Survey
 
 
+@np.errstate(all="ignore")  # the model is tried out at states where it may overflow
 def design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
     is_open = is_automatic(choice)
     frame = first_frame(model, options)
@@ -59,6 +60,7 @@ def design(model: Model, choice: TerminalChoice, horizon: int | None, options: O
     return require_withstands(Problem(frame, chosen.horizon, chosen.terminal, options))
 
 
+@np.errstate(all="ignore")
 def horizon_note(problem: Problem) -> str:
     """A sentence if it is the horizon that limits the safe set, else nothing."""
     frame, horizon = problem.frame, problem.horizon
@@ -75,7 +77,7 @@ def _measured(frame: Frame, horizon: int | None) -> Frame:
     """Units for the horizon that the plant needs, and no larger than the states that can keep the bounds."""
     if horizon is None:
         steady = steady_states(frame, np.zeros(frame.model.row_count))
-        horizon = Survey(_undisturbed(frame), steady).enough_horizon(reach.axes(frame))
+        horizon = Survey(_undisturbed(frame), steady).enough_horizon(reach.directions(_undisturbed(frame)))
     steps = max(horizon, SHORTEST_REACH)
     frame = frame.scaled_for(steps)
     return with_best_feedback(frame.scaled_for(steps, Survey(_undisturbed(frame), None).half_extents(steps)))

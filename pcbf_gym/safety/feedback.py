@@ -32,15 +32,23 @@ class Regulator:
         return np.diag(_LANDING_WEIGHT * self.settled)
 
     def step_back(self, cost: Matrix, slopes: Matrix) -> dict[str, Matrix]:
-        """Riccati's step for `slopes = [A B]`: this stage's gain, and the cost matrix one stage earlier."""
+        """Riccati's step for `slopes = [A B]`: this stage's gain, and the cost matrix one stage earlier.
+
+        `counter` is the input that answers a known error in the next state.
+        """
         m, n = self.gain.shape
         A, B = (slopes @ constant(part, slopes) for part in np.hsplit(np.eye(n + m), [n]))
         weighted = transpose(B) @ cost
-        gain = -solve_definite(constant(self.input_weight * np.eye(m), cost) + weighted @ B, weighted @ A)
+        counter = -solve_definite(constant(self.input_weight * np.eye(m), cost) + weighted @ B, weighted)
+        gain = counter @ A
         loop = A + B @ gain
         # This form stays positive definite under the landing weight, where the usual difference cancels.
         running = constant(np.diag(1.0 * self.settled), cost) + self.input_weight * transpose(gain) @ gain
-        return {"gain": gain, "earlier": symmetric(running + transpose(loop) @ (cost @ loop))}
+        return {
+            "gain": gain,
+            "counter": counter,
+            "earlier": symmetric(running + transpose(loop) @ (cost @ loop)),
+        }
 
     def landing_gains(self, slopes: Array, horizon: int) -> Array:
         """One gain a stage, which together remove any error by the end of the horizon."""

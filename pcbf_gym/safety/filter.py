@@ -27,6 +27,7 @@ from pcbf_gym.safety.results import BatchResult, FilterResult, Plan, Status, Unr
 from pcbf_gym.safety.solvers.bank import SolverBank
 from pcbf_gym.safety.solvers.base import Memory
 from pcbf_gym.safety.terminal.choice import suits_disturbances
+from pcbf_gym.safety.tube import RESERVE
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -272,10 +273,9 @@ class SafetyFilter:
 def _misreading(problem: Problem) -> Array:
     """The most that `state_error` can add to the model's apparent error in each state."""
     bound, n = problem.options.state_error, problem.model.state_dim
-    return (
-        bound
-        + np.max([np.abs(local.successor_slope[:, :n]) for local in problem.frame.samples], axis=0) @ bound
-    )
+    steepest = np.max([np.abs(local.successor_slope[:, :n]) for local in problem.frame.samples], axis=0)
+    # The samples can miss the steepest point. The reserve has room for that.
+    return bound + (1.0 if problem.model.is_linear else 1 + RESERVE / 2) * steepest @ bound
 
 
 def _terminal_choice(plant: Plant, terminal: TerminalChoice | None, options: Options) -> TerminalChoice:
@@ -283,7 +283,7 @@ def _terminal_choice(plant: Plant, terminal: TerminalChoice | None, options: Opt
         return terminal
     # A plant's own set was not made for disturbances, unless it is of a kind that adapts or is checked.
     is_disturbed = plant.disturbance_set is not None or options.state_error.any()
-    if plant.terminal is None or (is_disturbed and not suits_disturbances(plant.terminal)):
+    if plant.terminal is None or (is_disturbed and not suits_disturbances(plant.terminal, plant.is_linear)):
         return "auto"
     return plant.terminal
 

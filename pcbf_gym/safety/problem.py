@@ -21,6 +21,7 @@ from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.tolerances import NO_ROOM
 
+_FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
 _LONGEST_UNBLOCKED = 120
 _BLOCK_SHARE = 0.1  # of the steps before it
 _PULLS = (1.0, *(1 - np.geomspace(1e-6, 1.0, 40)))  # from the whole action, in growing steps, to none of it
@@ -42,7 +43,11 @@ class Problem:
         self._set_terminal_rows()
         self._set_margins()
         n = self.model.state_dim
-        self.input_low, self.input_high = self.model.low[n:].tolist(), self.model.high[n:].tolist()
+        # With one input, a target beyond every useful action is as good as any further one.
+        farthest = (2.0 if self.model.input_dim == 1 else _FARTHEST_TARGET) * frame.input_scale
+        self.targets = frame.rest.point[n:] - farthest, frame.rest.point[n:] + farthest
+        self.plain_low = np.maximum(self.model.low[n:], self.targets[0]).tolist()
+        self.plain_high = np.minimum(self.model.high[n:], self.targets[1]).tolist()
         self._low32, self._high32 = (bound.tolist() for bound in self.model.input_bounds_float32)
 
     def _set_terminal_rows(self) -> None:

@@ -26,7 +26,7 @@ _ENOUGH, ENOUGH_WHEN_LONG = 0.002, 0.02
 _FOR_EVER = 16_000  # steps: what still grows by then has no end
 _MOST_STAGES = 130
 _MOST_GROWTH_IN_A_STAGE = 4.0  # of an unstable mode, while the input is held
-_DIAGONALS = 12
+_DIAGONALS = 8  # and their opposites
 _OUT_OF_REACH = 100.0  # a bound this many times further than the inputs ever lead is as good as open
 _UNBOUNDED = 1 / NO_ROOM  # larger numbers only cost the programmes their accuracy
 
@@ -128,7 +128,8 @@ class Survey:
         return np.where(window < _UNBOUNDED, window, np.inf).T * [-1, 1]
 
     def _build(self, horizon: int) -> dict[str, object]:
-        frame, holds = self._frame, self._holds(horizon)
+        # An action is safe if the next state is, and that state has one step less.
+        frame, holds = self._frame, self._holds(horizon)[horizon > 1 :]
         n, size, count = frame.model.state_dim, frame.model.size, len(holds)
         room = frame.room - lasting_margins(frame, frame.row_slopes)
         rows, room = frame.row_slopes[room < _UNBOUNDED], room[room < _UNBOUNDED]
@@ -164,6 +165,12 @@ def axes(frame: Frame) -> Array:
 
 
 def directions(frame: Frame) -> Array:
-    """Along each state, and towards some corners, where a short horizon shows first."""
-    diagonals = np.random.default_rng(0).normal(size=(_DIAGONALS // 2, frame.model.state_dim))
+    """Along each state, and towards corners, where a short horizon shows first.
+
+    Some corners are those of the frame's units, and some those of all the states that can keep the bounds.
+    """
+    extents = Survey(frame, None).half_extents(ORDINARY_HORIZON) / frame.state_scale
+    near, far = np.split(np.random.default_rng(0).normal(size=(_DIAGONALS, len(extents))), 2)
+    far = np.sign(far) * np.sqrt(np.abs(far)) / np.maximum(extents, 1.0)
+    diagonals = np.vstack([near, far[far.any(axis=1)]])
     return np.vstack([axes(frame), diagonals, -diagonals])

@@ -12,8 +12,6 @@ from pcbf_gym.safety.results import FilterResult, Status
 from pcbf_gym.safety.solvers.bank import SolverBank
 from pcbf_gym.safety.solvers.base import Memory, Request
 
-_FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
-
 
 class Step:
     """What several rungs need is worked out when the first one asks for it, and then kept."""
@@ -31,7 +29,7 @@ class Step:
         if self._request is None:
             problem, values = self.solvers.problem, self.proposal.tolist()
             target = wanted = self.proposal.astype(np.float64)
-            if not (all(map(le, problem.input_low, values)) and all(map(le, values, problem.input_high))):
+            if not (all(map(le, problem.plain_low, values)) and all(map(le, values, problem.plain_high))):
                 target, wanted = self._tamed(target)
             self._request = Request(self.state, target, wanted, self.memory)
         return self._request
@@ -82,7 +80,6 @@ class Step:
     def _tamed(self, proposal: Array) -> tuple[Array, Array]:
         """A finite target and an action within the bounds, for a proposal that is NaN or out of range."""
         problem = self.solvers.problem
-        centre, scale = problem.frame.rest.point[len(self.state) :], problem.frame.input_scale
         is_nan = np.isnan(proposal)
         if is_nan.any():
             planned = self.solvers.certificate.attempt(self.state, None, self.guess).stages[0]
@@ -90,6 +87,4 @@ class Step:
                 is_nan, np.nan_to_num(planned[len(self.state) : problem.model.size]), proposal
             )
         wanted = problem.rounded(proposal)
-        target = proposal.clip(centre - _FARTHEST_TARGET * scale, centre + _FARTHEST_TARGET * scale)
-        is_as_good = len(proposal) == 1 and abs(wanted - centre) <= _FARTHEST_TARGET * scale
-        return wanted if is_as_good else target, wanted
+        return (wanted if len(proposal) == 1 else proposal).clip(*problem.targets), wanted

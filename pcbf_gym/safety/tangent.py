@@ -28,6 +28,7 @@ class Tangent:
         self.plan = np.tile(frame.stage, (horizon + 1, 1))
         self.gaps, self.values = np.zeros((horizon, model.state_dim)), np.zeros(problem.row_count)
         self.gains = (problem.gains if lands else problem.holding_gains).copy()
+        self.counters = np.zeros_like(self.gains)  # the inputs that answer a gap
         self.terminal_slopes = problem.terminal_slopes.copy()
         self.slopes, self.row_slopes = (
             repeated(slopes, horizon) if is_constant else np.tile(slopes, (horizon, 1, 1))
@@ -41,7 +42,7 @@ class Tangent:
         if not model.is_linear:
             last_cost = frame.regulator.landing_cost if lands and problem.lands else frame.regulator.cost
             costs = np.tile(last_cost, (horizon + 1, 1, 1))
-            self._steps.append(riccati(frame.regulator, self.slopes, costs, self.gains).run)
+            self._steps.append(riccati(frame.regulator, self.slopes, costs, self.gains, self.counters).run)
 
     def update(self) -> None:
         for run in self._steps:
@@ -97,10 +98,13 @@ class Tangent:
         return Sweep(end, {"z": self.plan[-1:]}, writes)
 
 
-def riccati(regulator: Regulator, slopes: Array, costs: Array, gains: Array) -> Sweep:
+def riccati(
+    regulator: Regulator, slopes: Array, costs: Array, gains: Array, counters: Array | None = None
+) -> Sweep:
     """Fills `gains` and `costs` backwards, from the last of the `costs`."""
     return matrix_sweep(len(regulator.cost))(
         regulator.step_back,
         {"cost": costs[:0:-1], "slopes": slopes[::-1]},
-        {"gain": gains[::-1], "earlier": costs[-2::-1]},
+        {"gain": gains[::-1], "earlier": costs[-2::-1]}
+        | ({} if counters is None else {"counter": counters[::-1]}),
     )

@@ -127,8 +127,12 @@ class Condenser:
         def moved(z: ca.SX, change: ca.SX) -> ca.SX:
             return ca.vertcat(z[:size] + frame.scale * change, z[size:, 0])
 
-        def stage(z, change, nudge, origin, flags, gain, gap, values, slopes=None, row_slopes=None):  # type: ignore[no-untyped-def]
+        def stage(
+            z, change, nudge, origin, flags, gain, gap, values, slopes=None, counter=None, row_slopes=None
+        ):  # type: ignore[no-untyped-def]
             fresh = gain @ change[:n] + nudge + flags[1] * (origin - z[n:size]) / frame.input_scale
+            if counter is not None:  # left to grow, a gap could carry the plan to where the plant is steeper
+                fresh += flags[2] * (counter @ gap)
             change = ca.vertcat(change[:n], ca.if_else(flags[0], fresh, change[n:]))
             following = (constant(frame.slopes, z) if slopes is None else slopes) @ change + gap
             return {
@@ -141,14 +145,15 @@ class Condenser:
             change = ca.vertcat(change[:n], nudge)
             return {"z": moved(z, change), "values": values + slopes @ change}
 
+        is_alone = np.isin(np.arange(horizon), problem.block_starts[1:][problem.block_lengths[1:] == 1])
         changes, flags = (
             np.zeros((horizon + 1, size)),
-            np.column_stack([self._starts_block, np.eye(horizon, 1)]),
+            np.column_stack([self._starts_block, np.eye(horizon, 1), is_alone]),
         )
         reads = {"z": self.plan[:-1], "change": changes[:-1], "nudge": self._nudges[:-1], "flags": flags}
         reads |= {"origin": repeated(self.origin, horizon), "gain": tangent.gains, "gap": tangent.gaps}
         reads |= {"values": problem.stage_part(tangent.values), **tangent.changing_row_slopes()}
-        reads |= {} if problem.model.is_linear else {"slopes": tangent.slopes}
+        reads |= {} if problem.model.is_linear else {"slopes": tangent.slopes, "counter": tangent.counters}
         writes = {"change": changes[1:], "z": self._moved[:-1], "values": problem.stage_part(self.predicted)}
         last = {"z": self.plan[-1:], "change": changes[-1:], "nudge": self._nudges[-1:]}
         last |= {

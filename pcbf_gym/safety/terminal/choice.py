@@ -13,7 +13,7 @@ from pcbf_gym.model.arrays import Array, as_vector, require_finite
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.terminal.steady import single_point, steady_states
-from pcbf_gym.safety.terminal.synthesis import largest_ellipsoid, lqr_polytope
+from pcbf_gym.safety.terminal.synthesis import MOST_ROWS, largest_ellipsoid, lqr_polytope
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet, affine_controller, controlled_set
 from pcbf_gym.safety.terminal.tracking import tracking_set
 from pcbf_gym.safety.terminal.verification import NotInvariantError, verify
@@ -37,9 +37,10 @@ def is_automatic(choice: TerminalChoice) -> bool:
     return isinstance(choice, str) and choice == "auto"
 
 
-def suits_disturbances(choice: TerminalChoice) -> bool:
+def suits_disturbances(choice: TerminalChoice, is_linear: bool) -> bool:
+    """A linear plant's steady states are left to compete with its robust polytope."""
     if isinstance(choice, str):
-        return choice in ("steady_state", "lqr_polytope", "tracking")
+        return choice in ("lqr_polytope", "tracking") or (choice == "steady_state" and not is_linear)
     return isinstance(choice.set if isinstance(choice, Terminal) else choice, Polytope)
 
 
@@ -62,10 +63,12 @@ def terminal_set(frame: Frame, choice: TerminalChoice, inset: Array) -> Terminal
 
 def alternatives(frame: Frame, inset: Array, steady_states_suffice: bool) -> Iterator[TerminalSet]:
     """The sets that are worth comparing with the steady states, as far as they exist."""
-    builders = [lqr_polytope] if frame.model.is_linear or not steady_states_suffice else []
-    for build in builders + [tracking_set] * (not steady_states_suffice):
+    if frame.model.is_linear or not steady_states_suffice:
         with contextlib.suppress(NotInvariantError):
-            yield build(frame, inset, _MOST_AUTOMATIC_ROWS if frame.disturbance.is_zero else 300)
+            yield lqr_polytope(frame, inset, _MOST_AUTOMATIC_ROWS if frame.disturbance.is_zero else MOST_ROWS)
+    if not steady_states_suffice:
+        with contextlib.suppress(NotInvariantError):
+            yield tracking_set(frame, inset)
 
 
 def _own_set(frame: Frame, terminal: Terminal) -> TerminalSet:
