@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import hashlib
 import itertools
 import logging
 import struct
@@ -88,6 +89,8 @@ ret void
 }}
 """
 _LOCK = threading.Lock()  # LLVM's context serves one thread at a time
+_COMPILED: dict[bytes, MachineCode | None] = {}  # so that filters of one plant compile it once; newest last
+_MOST_KEPT = 200
 _LIBRARY_NUMBERS = itertools.count()
 
 
@@ -102,13 +105,22 @@ class MachineCode:
 
 def compile_loop(function: ca.Function, offsets: Sequence[Sequence[int]]) -> MachineCode | None:
     """`offsets` has the byte offset of each entry of each input and output. None if it cannot be compiled."""
-    size = function.n_instructions()
-    source = _source(function, offsets) if size <= _MOST_INSTRUCTIONS else None
+    if function.n_instructions() > _MOST_INSTRUCTIONS:
+        return None
+    key = hashlib.sha256(f"{offsets}{function.serialize()}".encode()).digest()
+    with _LOCK:
+        _COMPILED[key] = _COMPILED.pop(key) if key in _COMPILED else _compiled(function, offsets)
+        if len(_COMPILED) > _MOST_KEPT:
+            del _COMPILED[next(iter(_COMPILED))]
+        return _COMPILED[key]
+
+
+def _compiled(function: ca.Function, offsets: Sequence[Sequence[int]]) -> MachineCode | None:
+    source = _source(function, offsets)
     if source is None:
         return None
     try:
-        with _LOCK:
-            return _machine_code(source, size <= _MOST_INSTRUCTIONS_TO_OPTIMISE)
+        return _machine_code(source, function.n_instructions() <= _MOST_INSTRUCTIONS_TO_OPTIMISE)
     except (RuntimeError, OSError):  # some systems forbid writing code to memory
         logger.debug("Compiling failed, so CasADi's interpreter runs instead.", exc_info=True)
         return None
@@ -161,7 +173,6 @@ def _entry(name: str, operand: int, offset: int) -> str:
     return f"{name}p = getelementptr i8, ptr %o{operand}, i64 {offset}"
 
 
-@functools.lru_cache(maxsize=128)  # so that many filters of one plant compile it once
 def _machine_code(source: str, optimise: bool) -> MachineCode:
     machine, module = _target_machine(optimise), llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -23,7 +23,7 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Spread:
-    """A set of errors around zero: `segments @ t` with every `|t| <= 1`, plus the hull of `corners`' columns."""
+    """Errors around zero: `segments @ t` with every `|t| <= 1`, plus the hull of `corners`' columns."""
 
     segments: Array
     corners: Array

@@ -40,7 +40,7 @@ class Rest:
 
 
 def rests(model: Model, bounds: Bounds, inset: Array | None = None) -> Iterator[Rest]:
-    """Steady states that keep `inset` inside each row: strictly inside, else on a bound, else partly moving."""
+    """Steady states `inset` inside each row: strictly inside, else on a bound, else partly moving."""
     everything, bounded = np.ones(model.state_dim, bool), states_that_matter(model, bounds)
     offsets = np.random.default_rng(0).uniform(-1, 1, (1 if model.is_linear else _STARTS, model.size))
     offsets[0] = 0.0

@@ -195,7 +195,7 @@ class Plant:
 
     @cached_property
     def state_scale(self) -> Array:
-        """Half-widths of the state set, with a finite stand-in where it is open or a bound is out of reach."""
+        """Half-widths of the state set, with a finite stand-in where it is open, or as good as open."""
         return Bounds.of(self._model).state_scale
 
     @cached_property

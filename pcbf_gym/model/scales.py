@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcbf_gym.model.arrays import Array, frozen
-from pcbf_gym.model.description import Model
+from pcbf_gym.model.description import Mask, Model
 
 HUGE = 1e18  # nobody means such a bound: it stands for infinity, as 1e20 and the float32 maximum do
-_LONG_RUN = 1_000  # steps: the longest automatic horizon
-# A side is open in practice if it is this many long runs away, or a few of them and far beyond the other side.
+_SHORT_RUN, _LONG_RUN = 60, 1_000  # steps: an ordinary horizon, and the longest automatic one
+# A side is as good as open this many long runs away, or a few runs away and far beyond the other side.
 _NEVER_REACHED, _SELDOM_REACHED, _LOPSIDED = 1e9, 3.0, 100.0
 # An input that can carry a state this many times across its range in one step is never used in full.
 _MOST_CROSSINGS = 100.0
@@ -38,8 +38,11 @@ class Bounds:
         A, B = np.hsplit(np.nan_to_num(model.local(near_zero).successor_slope), [n])
         half_widths = high / 2 - low / 2
         input_size = np.minimum(half_widths[n:], _MOST_CROSSINGS * _inputs_that_cross(B, half_widths[:n]))
-        long_run = _long_run(A, np.abs(B) @ input_size, 2 * half_widths[:n])
-        is_low_far, is_high_far = _is_far(-low[:n], high[:n], long_run), _is_far(high[:n], low[:n], long_run)
+        short_run, long_run = _runs(A, np.abs(B) @ input_size, 2 * half_widths[:n])
+        is_low_far, is_high_far = (
+            _is_far(-low[:n], high[:n], short_run, long_run),
+            _is_far(high[:n], low[:n], short_run, long_run),
+        )
         low[:n][is_low_far], high[:n][is_high_far] = -np.inf, np.inf
         state_scale = _state_scale(low[:n], high[:n], reach(A, B, input_size, _FEW_STEPS))
         state_size = np.where(long_run > 0, np.minimum(state_scale, _MOST_LONG_RUNS * long_run), state_scale)
@@ -62,18 +65,22 @@ def _inputs_that_cross(B: Array, half_widths: Array) -> Array:
         return (half_widths[:, None] / np.abs(B)).min(axis=0)
 
 
-def _long_run(A: Array, push: Array, widths: Array) -> Array:
-    """Roughly how far each state can get while the others keep their bounds, instability aside."""
-    growth = np.abs(A) / max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 1.0)
-    distance = np.zeros(len(A))
+def _runs(A: Array, push: Array, widths: Array) -> tuple[Array, Array]:
+    """Roughly how far each state gets in a short and a long run within the bounds, instability aside."""
+    growth, widths = (
+        np.abs(A) / max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 1.0),
+        np.minimum(widths, HUGE),
+    )
+    distances = [np.zeros(len(A))]
     for _ in range(_LONG_RUN):
-        distance = np.minimum(growth.dot(distance) + push, np.minimum(widths, HUGE))
-    return distance
+        distances.append(np.minimum(growth.dot(distances[-1]) + push, widths))
+    return distances[_SHORT_RUN], distances[_LONG_RUN]
 
 
-def _is_far(side: Array, other_side: Array, long_run: Array) -> Array:
-    """`side` counts outwards from zero."""
-    is_lopsided = (side > _LOPSIDED * np.abs(other_side)) & (side > _SELDOM_REACHED * long_run)
+def _is_far(side: Array, other_side: Array, short_run: Array, long_run: Array) -> Mask:
+    """`side` counts outwards from zero. A range that starts at zero says less about where the plant works."""
+    run = np.where(other_side == 0, long_run, short_run)
+    is_lopsided = (side > _LOPSIDED * np.abs(other_side)) & (side > _SELDOM_REACHED * run)
     return (side >= HUGE) | ((long_run > 0) & (is_lopsided | (side > _NEVER_REACHED * long_run)))
 
 

@@ -47,7 +47,9 @@ def _with_state_error(frame: Frame, bound: Array) -> Frame:
 @functools.lru_cache(maxsize=16)
 def _frame(model: Model, inset: tuple[float, ...] | None) -> Frame:
     bounds, first = Bounds.of(model), None
-    for rest in itertools.islice(rests(model, bounds, inset and np.array(inset)), _MOST_STEADY_STATES):
+    for rest in itertools.islice(
+        rests(model, bounds, None if inset is None else np.array(inset)), _MOST_STEADY_STATES
+    ):
         for settled in (rest.settled, states_that_matter(model, bounds)):
             frame = Frame.at(model, bounds, Rest(rest.point, settled))
             if frame.regulator.stabilises:
@@ -55,8 +57,8 @@ def _frame(model: Model, inset: tuple[float, ...] | None) -> Frame:
             first = first or frame
         if model.is_linear:
             raise ValueError(
-                "This plant cannot be made safe: a bound depends on an unstable mode that no input acts on (it "
-                "is not stabilisable), so any error in that mode grows for ever. Check the model's input terms."
+                "This plant cannot be made safe: a bound depends on an unstable mode that no input acts on "
+                "(it is not stabilisable), so any error in it grows for ever. Check the model's input terms."
             )
     if first is None:
         raise ValueError(NO_STEADY_STATE)
@@ -73,8 +75,8 @@ def has_room(frame: Frame, inset: Array) -> bool:
 def require_room(frame: Frame, inset: Array) -> None:
     if not has_room(frame, inset):
         raise ValueError(
-            "margin, state_error and tightening (times the horizon) leave no room: no steady state was found that far "
-            "inside the bounds. Make them smaller."
+            "margin, state_error and tightening (times the horizon) leave no room: no steady state was "
+            "found that far inside the bounds. Make them smaller."
         )
 
 

@@ -14,25 +14,30 @@ from pcbf_gym.safety.solvers.base import Solver
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import SAME_COST
 
-_TERMINAL_WEIGHT = 100.0  # a miss of the terminal set costs as much as this many stages of slack
+# What a miss of the terminal set costs, in stages of slack. Where hurrying violates, a slow way may not.
+_TERMINAL_WEIGHTS = (100.0, 0.01)
 
 
 @np.errstate(all="ignore")  # the state may be huge
 def best_effort(step: Step) -> FilterResult:
     """Get as near to the terminal set as possible, but never by violating more than braking would."""
-    problem, n = step.solvers.problem, len(step.state)
-    weight = _TERMINAL_WEIGHT * problem.slack_scale
+    problem = step.solvers.problem
 
     def merit(each: Attempt) -> float:
-        return each.violation + weight * each.miss
+        return each.violation + _TERMINAL_WEIGHTS[0] * problem.slack_scale * each.miss
 
     braking = _ways_to_brake(step)
     least_violation = min(each.violation for each in braking) * (1 + SAME_COST)
-    options = braking + _solved(step, min(braking, key=merit), weight)
-    best = min((each for each in options if each.violation <= least_violation), key=merit)
-    action = problem.admissible(step.state, best.stages[0, n : problem.model.size])
-    is_usable = math.isfinite(best.violation)
-    step.memory.plan = np.concatenate((best.stages[1:-1], best.ending)) if is_usable else None
+    best = min((each for each in braking if each.violation <= least_violation), key=merit)
+    for weight in _TERMINAL_WEIGHTS:
+        solved = _solved(step, best, weight * problem.slack_scale)
+        if no_worse := [each for each in solved if each.violation <= least_violation]:
+            best = min(best, *no_worse, key=merit)
+            break
+    action = problem.admissible(step.state, best.stages[0, len(step.state) : problem.model.size])
+    step.memory.plan = (
+        np.concatenate((best.stages[1:-1], best.ending)) if math.isfinite(best.violation) else None
+    )
     step.memory.was = Status.UNRECOVERABLE
     return FilterResult(
         action, Status.UNRECOVERABLE, math.inf, action.tolist() != step.proposal.tolist(), False
@@ -40,28 +45,23 @@ def best_effort(step: Step) -> FilterResult:
 
 
 def _ways_to_brake(step: Step) -> list[Attempt]:
-    """Firm feedback towards rest, and the last plan with its feedback, with gentler feedback and with none."""
+    """Firm feedback towards rest, and the last plan with its own, with gentler and with no feedback."""
     problem, guesses = step.solvers.problem, step.solvers.guesses
-    ways: list[tuple[Array, Array | None]] = [(guesses.resting(step.state), guesses.firm_gain)]
+    ways: list[tuple[Array, Array | None]] = [(guesses.stopping(step.state), guesses.firm_gain)]
     ways += [(step.guess, gain) for gain in (None, problem.gain, 0 * problem.gain)]
     return [step.solvers.certificate.attempt(step.state, None, plan, gain) for plan, gain in ways]
 
 
 def _solved(step: Step, braking: Attempt, weight: float) -> list[Attempt]:
     """What comes of the solvers' plans under a soft terminal constraint."""
-    solvers, n = step.solvers, len(step.state)
-    guess = (
-        braking.stages
-        if step.memory.is_lost and math.isfinite(braking.violation)
-        else solvers.guesses.resting(step.state)
-    )
+    solvers, inputs = step.solvers, slice(len(step.state), step.solvers.problem.model.size)
+    goes_on = step.memory.is_lost and math.isfinite(braking.violation)
+    guess = braking.stages if goes_on else solvers.guesses.resting(step.state)
 
     def by(solver: Solver) -> list[Attempt]:
         plans = solver.soft_plans(step.state, guess, weight)
         return [
-            solvers.certificate.attempt(
-                step.state, solver.problem.rounded(plan[0, n : solver.problem.model.size]), plan
-            )
+            solvers.certificate.attempt(step.state, solver.problem.rounded(plan[0, inputs]), plan)
             for plan in plans
         ]
 

@@ -105,8 +105,8 @@ class Certificate:
         is_valid, cost, padded_cost, reaches_terminal, _, _ = self._full.verdict()
         if not is_valid or cost > budget:
             return None
-        values, margins, problem = rollout.values.copy(), self._margins, self._problem
-        excess = values + margins.exact
+        values, (exact, _, aimed), problem = rollout.values.copy(), self._margins, self._problem
+        excess = values + exact
         return CertifiedPlan(
             action,
             cost,
@@ -116,12 +116,12 @@ class Certificate:
             rollout.ending.copy(),
             values,
             excess,
-            margins.aimed - margins.exact,
+            aimed - exact,
             problem.stage_part(excess)[:, : problem.model.soft_count],
         )
 
     def follow(self, state: Array, plan: Array) -> CertifiedPlan | None:
-        """`plan` with its own feedback from the first step on: within its margins if it can, else into them."""
+        """`plan` with feedback from the first step on: within its margins if it can, else into them."""
         roomy = self.check(state, None, plan, self._problem.margins.certified)
         if roomy is not None and (roomy.cost == 0.0 or not self.is_inside(state)):
             return roomy
@@ -146,7 +146,7 @@ class _Judge:
     def __init__(self, problem: Problem, rollout: Rollout, margins: Margins) -> None:
         self._problem, self._verdict = problem, np.zeros(6)
         rows = {"values": rollout.values, "exact": margins.exact, "certified": margins.certified}
-        sums, is_later = np.zeros((problem.horizon + 1, 5)), 1.0 * (np.arange(problem.horizon) > 0)
+        sums, is_later = np.zeros((problem.horizon + 1, 5)), 1 - np.eye(1, problem.horizon)[0]
         of_stages = {name: problem.stage_part(each) for name, each in rows.items()}
         of_end = {name: problem.terminal_part(each)[None] for name, each in rows.items()}
         self._stages = Sweep(
@@ -159,7 +159,7 @@ class _Judge:
         )
 
     def verdict(self) -> list[float]:
-        """Whether it is valid, its cost, its padded cost, whether it ends in the set, its violation, its miss."""
+        """Is it valid, its cost and padded cost, does it end in the set, its violation and its miss."""
         self._stages.run()
         self._end.run()
         return self._verdict.tolist()
@@ -173,7 +173,7 @@ class _Judge:
         slacks, hard_excess = [], []
         for excess in (values + exact, values + certified):
             slacks.append(norm(problem.soft_widths * ca.fmax(excess[:soft], 0)))
-            # The action gets no tolerance at all. A later input that was clipped can be a rounding error over.
+            # The action gets no tolerance at all. A later, clipped input can be a rounding error over.
             worst = ca.mmax(excess[hard])
             hard_excess.append(ca.if_else(is_later, worst - FLOAT64_NOISE, ca.if_else(worst > 0, np.inf, 0)))
         size = ca.sum1(ca.fabs(values + certified))  # fmax passes over NaN, so this keeps track of it

@@ -55,14 +55,14 @@ class SafeInterval:
         self._state[:], self._proposal[:] = step.state, step.proposal
         self._one.run()
         applies, passes, clipped = self._first_answer.tolist()
-        if not applies:
+        if applies != 1.0:
             return None
         step.memory.plan = step.memory.was = None
         action = self._proposal.copy() if passes else np.array((float(np.float32(clipped)),))
         return FilterResult(action, Status.SAFE, 0.0, not passes, False)
 
     def answers(self, states: Array, proposals: Array) -> Array:
-        """A row for each proposal: whether the interval applies, whether the proposal is in it, and its clip."""
+        """For each proposal: whether the interval applies, whether the proposal is in it, and its clip."""
         answers = np.empty((len(states), 3))
         for start in range(0, len(states), _CHUNK):
             count, part = min(_CHUNK, len(states) - start), slice(start, start + _CHUNK)
@@ -72,7 +72,7 @@ class SafeInterval:
         return answers
 
     def applies(self, state: Array) -> bool:
-        return bool(self.answers(state[None], np.zeros((1, 1)))[0, 0])
+        return bool(self.answers(state[None], np.zeros((1, 1)))[0, 0] == 1.0)
 
     def _answer(self, x: ca.SX, u: ca.SX) -> dict[str, ca.SX]:
         frame, model = self._problem.frame, self._problem.model
@@ -91,7 +91,7 @@ class SafeInterval:
         is_number = (u < 1) + (u > 0) > 0  # CasADi would simplify `u == u`
         is_inside = ca.mmax(model.rows(ca.vertcat(x, held_input))[: model.soft_count]) <= 0
         applies = (ca.sum1(ca.fabs(x)) < np.inf) * is_inside * is_number * (free >= 0) * (lowest <= highest)
-        return {"answer": ca.vertcat(applies, (lowest <= u) * (u <= highest), clipped)}
+        return {"answer": ca.if_else(applies, ca.vertcat(1, (lowest <= u) * (u <= highest), clipped), 0)}
 
 
 def safe_interval(problem: Problem) -> SafeInterval | None:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+import pickle
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model import Ellipsoid, Polytope, Terminal
+from pcbf_gym.model.arrays import Array, as_numbers
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.safety import reach
@@ -34,21 +37,35 @@ class _Candidate:
     survey: Survey
 
 
-@np.errstate(all="ignore")  # the model is tried out at states where it may overflow
+@dataclass(frozen=True)
+class _Wishes:
+    """Compared by value, apart from a set or a `Terminal`, which is known by its identity."""
+
+    choice: TerminalChoice = field(compare=False)
+    options: Options = field(compare=False)
+    key: tuple[object, ...]
+
+
 def design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
-    is_open = is_automatic(choice)
-    frame = first_frame(model, options)
+    """The many filters of one plant share the answer, which never changes."""
+    is_object = isinstance(choice, str | Terminal | Polytope | Ellipsoid)
+    key = (
+        choice if is_object else pickle.dumps(as_numbers(choice, "The terminal point")),
+        pickle.dumps(options),
+    )
+    return _remembered(model, horizon, _Wishes(choice, options, key))
+
+
+@lru_cache(maxsize=16)
+def _remembered(model: Model, horizon: int | None, wishes: _Wishes) -> Problem:
+    return _design(model, wishes.choice, horizon, wishes.options)
+
+
+@np.errstate(all="ignore")  # the model is tried out at states where it may overflow
+def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
+    is_open, frame = is_automatic(choice), first_frame(model, options)
     if model.state_dim > reach.MOST_STATES:
-        horizon = horizon or check_horizon(max(20, 2 * math.ceil(model.state_dim / model.input_dim)), model)
-        frame = with_best_feedback(frame.scaled_for(horizon))
-        choice = (
-            ("steady_state" if frame.disturbance.is_zero or not model.is_linear else "lqr_polytope")
-            if is_open
-            else choice
-        )
-        return require_withstands(
-            Problem(frame, horizon, terminal_set(frame, choice, _inset(frame, options, horizon)), options)
-        )
+        return require_withstands(_unmeasured(frame, None if is_open else choice, horizon, options))
     frame = _measured(frame, horizon)
     inset = _inset(frame, options, horizon or 0)
     if is_open:
@@ -56,7 +73,7 @@ def design(model: Model, choice: TerminalChoice, horizon: int | None, options: O
     else:
         chosen = _candidate(frame, terminal_set(frame, choice, inset), horizon, options)
     if horizon is None and options.tightening:  # the inset depends on the horizon
-        return design(model, chosen.terminal.kind if is_open else choice, chosen.horizon, options)
+        return _design(model, chosen.terminal.kind if is_open else choice, chosen.horizon, options)
     return require_withstands(Problem(frame, chosen.horizon, chosen.terminal, options))
 
 
@@ -73,12 +90,25 @@ def horizon_note(problem: Problem) -> str:
     return ""
 
 
+def _unmeasured(
+    frame: Frame, choice: TerminalChoice | None, horizon: int | None, options: Options
+) -> Problem:
+    """Rules of thumb, for a plant too large to survey."""
+    model = frame.model
+    steps_to_steer = math.ceil(model.state_dim / model.input_dim)
+    horizon = horizon or check_horizon(max(SHORTEST_REACH, 2 * steps_to_steer), model)
+    frame = with_best_feedback(frame.scaled_for(horizon))
+    if choice is None:
+        choice = "lqr_polytope" if model.is_linear and not frame.disturbance.is_zero else "steady_state"
+    return Problem(frame, horizon, terminal_set(frame, choice, _inset(frame, options, horizon)), options)
+
+
 def _measured(frame: Frame, horizon: int | None) -> Frame:
-    """Units for the horizon that the plant needs, and no larger than the states that can keep the bounds."""
+    """Units that suit a long horizon if one is needed, and no larger than the viable states are."""
     if horizon is None:
-        steady = steady_states(frame, np.zeros(frame.model.row_count))
-        horizon = Survey(_undisturbed(frame), steady).enough_horizon(reach.directions(_undisturbed(frame)))
-    steps = max(horizon, SHORTEST_REACH)
+        calm, steady = _undisturbed(frame), steady_states(frame, np.zeros(frame.model.row_count))
+        horizon = Survey(calm, steady).enough_horizon(reach.directions(calm))
+    steps = horizon if horizon > ORDINARY_HORIZON else SHORTEST_REACH
     frame = frame.scaled_for(steps)
     return with_best_feedback(frame.scaled_for(steps, Survey(_undisturbed(frame), None).half_extents(steps)))
 
@@ -125,7 +155,11 @@ def _best(frame: Frame, inset: Array, horizon: int | None, options: Options) -> 
             _WORTH_LONG if candidate.horizon > ORDINARY_HORIZON else 1.0
         )
         worth *= _WORTH_BEHIND_A_DEAD_ZONE if terminal.equalities and frame.dead_inputs.any() else 1.0
-        return share(candidate) * worth * withstands(Problem(frame, candidate.horizon, terminal, options))
+        return (
+            share(candidate)
+            * worth
+            * (frame.disturbance.is_zero or withstands(Problem(frame, candidate.horizon, terminal, options)))
+        )
 
     others = alternatives(frame, inset, steady_states_suffice=merit(steady) > 1 - reach.ENOUGH_WHEN_LONG / 2)
     candidates = [_candidate(frame, terminal, horizon, options) for terminal in others]

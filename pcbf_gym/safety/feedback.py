@@ -63,7 +63,7 @@ class Regulator:
 def regulator(A: Array, B: Array, settled: Mask, input_weight: float = 1.0) -> Regulator:
     """The infinite-horizon regulator. Where there is none, no feedback, and `stabilises` is false."""
     block = np.ix_(settled, settled)
-    gain, cost = np.zeros(B.T.shape), np.diag(1.0 * settled)
+    gain, cost = np.zeros(B.T.shape), np.diag(settled.astype(float))
     A, B, R = _DISCOUNT * A[block], B[settled], input_weight * np.eye(B.shape[1])
     try:
         P = solve_discrete_are(A, B, np.eye(len(A)), R) if B.size else np.eye(len(A))
@@ -81,7 +81,7 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def responses(A: Array, B: Array, gains: Array) -> Array:
-    """What a unit error in the state does to `(x, u)` at each later stage: `(stages, states + inputs, states)`."""
+    """What a unit error in the state does to `(x, u)` at each later stage, one matrix a stage."""
     error, stages = np.eye(len(A)), []
     for gain in gains:
         stages.append(np.vstack([error, gain @ error]))

@@ -24,7 +24,7 @@ from pcbf_gym.safety.ladder import Ladder
 from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.results import BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
-from pcbf_gym.safety.solvers.bank import SolverBank
+from pcbf_gym.safety.solvers.bank import SolverBank, attempt
 from pcbf_gym.safety.solvers.base import Memory
 from pcbf_gym.safety.terminal.choice import suits_disturbances
 from pcbf_gym.safety.tube import RESERVE
@@ -127,7 +127,8 @@ class SafetyFilter:
         sources = ["the disturbance set"] * (self.plant.disturbance_set is not None)
         sources += ["the state error"] * bool(self._problem.options.state_error.any())
         robust = f", robust to {' and '.join(sources)} ({standing})" if sources else ""
-        return f"Horizon {self.horizon}, {self._problem.options.backend} backend{robust}. Plans end in {self.terminal}."
+        backend = self._problem.options.backend
+        return f"Horizon {self.horizon}, {backend} backend{robust}. Plans end in {self.terminal}."
 
     def filter(self, x: ArrayLike, u: ArrayLike) -> FilterResult:
         """The action nearest to the proposal `u` that keeps the promise of the state's status."""
@@ -159,11 +160,12 @@ class SafetyFilter:
             np.zeros(count, bool),
         )
         pending: Sequence[int] = range(count)
-        if self._interval is not None and count:
-            applies, passes, clipped = self._interval.answers(states, actions).T
-            result.intervened = applies > passes
-            np.copyto(actions[:, 0], clipped.astype(np.float32), where=result.intervened)
-            pending = () if applies.all() else np.flatnonzero(applies == 0).tolist()
+        answers = attempt(self._interval.answers, states, actions) if self._interval and count else None
+        if answers is not None:  # the ladder's first rung, for all rows in one call
+            applies, clipped = answers[:, 0] == 1.0, answers[:, 2].astype(np.float32)
+            result.intervened = applies & (answers[:, 1] != 1.0)
+            np.copyto(actions[:, 0], clipped, where=result.intervened)
+            pending = np.flatnonzero(~applies).tolist()
         if pending:
             require_finite(states, "Every state")  # before any stored plan moves on
         for index in pending:

@@ -23,6 +23,7 @@ SHORTEST_REACH = 20  # steps: a scale from fewer would describe the time step, n
 _DEAD_SLOPE = 1e-3
 # A state that the slopes move by less than this share of what simulation does is steered nonlinearly.
 _HARDLY_MOVED = 1e-3
+_FINEST_RESOLUTION = 0.01  # keeps the least margin ten times above what the solvers leave over
 _SIMULATIONS, _SAMPLES = 32, 16
 
 
@@ -124,6 +125,16 @@ class Frame:
         return np.nan_to_num(
             moves.T / np.diag((ends - start)[:, n:]) * self.input_scale, posinf=0.0, neginf=0.0
         )
+
+    @cached_property
+    def resolution(self) -> Array:
+        """The share of each unit that margins are sized on.
+
+        A long horizon makes for large units, but near a bound the plant still moves in small steps.
+        """
+        nearest_bound = np.abs([self.model.low, self.model.high]).min(axis=0)
+        fine = np.maximum(self.scaled_for(SHORTEST_REACH).scale, nearest_bound)
+        return (fine / self.scale).clip(_FINEST_RESOLUTION, 1.0)
 
     @cached_property
     def widths(self) -> Array:

@@ -32,14 +32,19 @@ class Guesses:
         self.firm_gain = regulator(frame.A, frame.B, frame.rest.settled, _FIRM_INPUT_WEIGHT).gain
 
     def resting(self, state: Array) -> Array:
-        """Stay in the terminal set: at about the steady state nearest to `state`, if there is a choice."""
-        problem, n, point = self._problem, len(state), self._problem.frame.rest.point
-        stage = problem.terminal.centre
-        if stage is None:
-            step = self._to_steady_state.dot(state.clip(self._low[:n], self._high[:n]) - point[:n])
-            stage = problem.model.stage((point + step).clip(self._low, self._high))
-        return np.repeat(stage[None], problem.horizon + 1, axis=0)
+        """Stay in the terminal set: near `state`, if there is a choice."""
+        centre = self._problem.terminal.centre
+        return self.stopping(state) if centre is None else self._staying_at(centre)
+
+    def stopping(self, state: Array) -> Array:
+        """Stay at about the steady state nearest to `state`."""
+        n, point = len(state), self._problem.frame.rest.point
+        step = self._to_steady_state.dot(state.clip(self._low[:n], self._high[:n]) - point[:n])
+        return self._staying_at(self._problem.model.stage((point + step).clip(self._low, self._high)))
 
     def braking(self, state: Array, action: Array | None = None) -> Array:
         """What the true model does after `action`, under firm feedback towards `resting`."""
         return self._certificate.attempt(state, action, self.resting(state), self.firm_gain).stages
+
+    def _staying_at(self, stage: Array) -> Array:
+        return np.repeat(stage[None], self._problem.horizon + 1, axis=0)

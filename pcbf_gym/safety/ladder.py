@@ -28,12 +28,12 @@ class Ladder:
     def __init__(self, solvers: SolverBank, interval: SafeInterval | None) -> None:
         fast, fast_barrier = solvers.fast, solvers.fast_barrier
         rungs: list[Rung | None] = [
-            interval and interval.clip,
+            interval.clip if interval else None,
             as_proposed if solvers.problem.options.lyapunov is None else None,
-            fast and partial(nearest, fast),
-            fast and partial(nearest_to_backup, fast),
+            partial(nearest, fast) if fast else None,
+            partial(nearest_to_backup, fast) if fast else None,
             nearest_by_reference,
-            fast_barrier and partial(recover, fast_barrier),
+            partial(recover, fast_barrier) if fast_barrier else None,
             recover_by_reference,
             stored_plan,
         ]

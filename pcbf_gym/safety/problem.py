@@ -11,8 +11,9 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
 from pcbf_gym.safety import tube
 from pcbf_gym.safety.feedback import responses, spectral_radius
@@ -90,7 +91,7 @@ class Problem:
         total = np.vstack([by_age.cumsum(axis=0).reshape(-1, 2), at_end.sum(axis=0)])
         return total.T, np.vstack([by_age.reshape(-1, 2), at_end[-1]]).T
 
-    def joined(self, stages: Array | Mask | float, terminal: Array | Mask | float) -> Array:
+    def joined(self, stages: ArrayLike, terminal: ArrayLike) -> Array:
         """One number for each row of a plan."""
         rows = np.empty(self.row_count)
         self.stage_part(rows)[:], self.terminal_part(rows)[:] = stages, terminal
@@ -104,7 +105,7 @@ class Problem:
         return rows[self.stage_row_count :]
 
     @cached_property
-    def block_starts(self) -> Array:
+    def block_starts(self) -> Indices:
         """Over a long horizon, late stages are corrected in blocks, which keeps the problems small."""
         A, B, gain = self.frame.A, self.frame.B, self.gain
         longest, held, settled = 1, A + B @ gain, np.ix_(self.frame.rest.settled, self.frame.rest.settled)
@@ -119,7 +120,7 @@ class Problem:
         return np.array(starts[:-1])
 
     @cached_property
-    def block_lengths(self) -> Array:
+    def block_lengths(self) -> Indices:
         return np.diff(self.block_starts, append=self.horizon)
 
     def rounded(self, action: Array) -> Array:

@@ -1,4 +1,4 @@
-"""CVXPY without its warning about inaccurate solutions. Every answer is checked, so it would only be noise."""
+"""CVXPY without its warning about inaccurate solutions: every answer is checked anyway."""
 
 from __future__ import annotations
 

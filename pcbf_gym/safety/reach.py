@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from functools import cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.feedback import spectral_radius
 from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.linear_programme import LinearProgramme
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.tolerances import NO_ROOM
 from pcbf_gym.safety.tube import lasting_margins
@@ -24,6 +24,7 @@ MOST_STATES = 16  # beyond this, the programmes take too long
 # Doubling the horizon may extend the safe set by this share. Long horizons are slow, so they get more leeway.
 _ENOUGH, ENOUGH_WHEN_LONG = 0.002, 0.02
 _FOR_EVER = 16_000  # steps: what still grows by then has no end
+_LAST_DOUBLING = 0.1  # its share of all growth to come, for a set that has an end
 _MOST_STAGES = 130
 _MOST_GROWTH_IN_A_STAGE = 4.0  # of an unstable mode, while the input is held
 _DIAGONALS = 8  # and their opposites
@@ -43,6 +44,7 @@ class Survey:
         growth = math.log(max(spectral_radius(frame.A), 1 + NO_ROOM))
         self._longest_hold = max(int(math.log(_MOST_GROWTH_IN_A_STAGE) / growth), 1)
         self._longest = max(sum(self._holds(_FOR_EVER)[:_MOST_STAGES]), 2 * ORDINARY_HORIZON)
+        self._held = cache(self._held_for)
         self._programme, self._reach = cache(self._build), cache(self._input_reach)
         self._solved: dict[tuple[int, bytes], float] = {}
 
@@ -57,7 +59,7 @@ class Survey:
     def shortfall(self, direction: Array, horizon: int, goal: float) -> float:
         """How much less far than `goal` the set reaches, as a share of its size there."""
         found = self._support(direction, horizon)
-        size = min(abs(goal), np.abs(direction) @ self._reach(2 * horizon) or math.inf)
+        size = min(abs(goal), float(np.abs(direction) @ self._reach(2 * horizon)) or math.inf)
         return (
             0.0
             if found >= goal - NO_ROOM * (1 + abs(found))
@@ -76,20 +78,36 @@ class Survey:
         return horizons[0]
 
     def _needs_more(self, direction: Array, horizon: int) -> bool:
-        gain = self.gain_from_doubling(direction, horizon)
         if horizon < ORDINARY_HORIZON:
-            return gain > _ENOUGH
-        return gain > ENOUGH_WHEN_LONG >= self.gain_from_doubling(direction, self._longest // 2)
+            return self.gain_from_doubling(direction, horizon) > _ENOUGH
+        if self.gain_from_doubling(direction, horizon) <= ENOUGH_WHEN_LONG:
+            return False
+        direction = direction * ~self._endless_states
+        is_growing = direction.any() and self.gain_from_doubling(direction, horizon) > ENOUGH_WHEN_LONG
+        return bool(is_growing and self._has_an_end(direction, horizon))
+
+    @cached_property
+    def _endless_states(self) -> Mask:
+        """Those whose safe range grows with any horizon, like the speed of a cart on a track with one end."""
+        is_endless = [
+            self.gain_from_doubling(axis, ORDINARY_HORIZON) > ENOUGH_WHEN_LONG
+            and not self._has_an_end(axis, ORDINARY_HORIZON)
+            for axis in axes(self._frame)
+        ]
+        return np.logical_or(*np.reshape(is_endless, (2, -1)))
+
+    def _has_an_end(self, direction: Array, horizon: int) -> bool:
+        """A set without one can outgrow the programme's accuracy, which then finds less or no bound."""
+        now, late, last = (
+            self._support(direction, each) for each in (horizon, self._longest // 2, self._longest)
+        )
+        return now < last < math.inf and last - late <= _LAST_DOUBLING * (last - now)
 
     def _support(self, direction: Array, horizon: int) -> float:
         key = (horizon, direction.tobytes())
         if key not in self._solved:
-            programme, length = self._programme(horizon), np.abs(direction).max()
-            cost = np.zeros(len(programme["bounds"]))
-            cost[: len(direction)] = -direction / length
-            result = linprog(cost, **programme, options={"maxiter": 20_000})
-            is_unbounded = result.status == 3 or "unbounded" in result.message
-            self._solved[key] = -result.fun * length if result.success else math.inf if is_unbounded else 0.0
+            found = self._programme(horizon).support(direction)
+            self._solved[key] = 0.0 if math.isnan(found) else found
         return self._solved[key]
 
     def _holds(self, horizon: int) -> list[int]:
@@ -101,7 +119,7 @@ class Survey:
             holds += [hold] * ((end - start) // hold) + [(end - start) % hold] * ((end - start) % hold > 0)
         return holds
 
-    def _held(self, steps: int) -> Array:
+    def _held_for(self, steps: int) -> Array:
         """`[A B]` over that many steps of one input."""
         n, size = self._frame.model.state_dim, self._frame.model.size
         one_step = np.vstack([np.hstack([self._frame.A, self._frame.B]), np.eye(size)[n:]])
@@ -115,8 +133,9 @@ class Survey:
                 total, later = total + np.abs(later @ model[:, n:]).sum(axis=1), later @ model[:, :n]
         return np.fmin(total, _UNBOUNDED**2)
 
+    @cached_property
     def _window(self) -> Array:
-        """Where plans may start: anywhere within the bounds, and on an open side as far as the inputs lead."""
+        """Where plans may start: within the bounds, and on an open side as far as the inputs lead."""
         frame, n = self._frame, self._frame.model.state_dim
         distances = np.abs(
             (np.array([frame.bounds.low, frame.bounds.high]) - frame.rest.point) / frame.scale
@@ -127,27 +146,41 @@ class Survey:
         window = np.where(is_moved | np.isfinite(window), window, _OUT_OF_REACH)
         return np.where(window < _UNBOUNDED, window, np.inf).T * [-1, 1]
 
-    def _build(self, horizon: int) -> dict[str, object]:
+    def _build(self, horizon: int) -> LinearProgramme:
         # An action is safe if the next state is, and that state has one step less.
         frame, holds = self._frame, self._holds(horizon)[horizon > 1 :]
-        n, size, count = frame.model.state_dim, frame.model.size, len(holds)
+        n, size = frame.model.state_dim, frame.model.size
+        rows, room, (G, g, equal) = self._limits
+        programme = LinearProgramme((len(holds) + 1) * size, self._window)
+        for stage, hold in enumerate(holds):
+            programme.require(np.hstack([self._held(hold), -np.eye(n)]), 0.0, 0.0, stage * size)
+            programme.require(rows, -np.inf, room, stage * size)
+        limits = np.where(self._can_bind(G, -g) | (np.arange(len(g)) < equal), -g, np.inf)
+        programme.require(G, np.where(np.arange(len(g)) < equal, limits, -np.inf), limits, len(holds) * size)
+        return programme
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array, tuple[Array, Array, int]]:
+        """A stage's rows and their room; the terminal rows, their values, and how many are equalities."""
+        frame = self._frame
         room = frame.room - lasting_margins(frame, frame.row_slopes)
-        rows, room = frame.row_slopes[room < _UNBOUNDED], room[room < _UNBOUNDED]
-        G, g, equal = self._terminal_rows(rows, room)
-        models = sparse.block_diag([*map(self._held, holds), np.zeros((0, size))])
-        following = sparse.kron(sparse.eye(count, count + 1, 1), np.eye(n, size))
-        last = sparse.eye(1, count + 1, count)
-        bounds = np.full(((count + 1) * size, 2), [-np.inf, np.inf])
-        bounds[:n] = self._window()
-        return {
-            "A_eq": sparse.vstack([following - models, sparse.kron(last, G[:equal])]),
-            "b_eq": np.append(np.zeros(count * n), -g[:equal]),
-            "A_ub": sparse.vstack(
-                [sparse.kron(sparse.eye(count, count + 1), rows), sparse.kron(last, G[equal:])]
-            ),
-            "b_ub": np.append(np.tile(room, count), np.minimum(-g[equal:], _UNBOUNDED)),
-            "bounds": bounds,
-        }
+        binds = self._can_bind(frame.row_slopes, room)
+        rows, room = frame.row_slopes[binds], room[binds]
+        return rows, room, self._terminal_rows(rows, room)
+
+    def _can_bind(self, rows: Array, room: Array) -> Mask:
+        """A bound that is too far to matter must give the horizon that an open side would."""
+        frame = self._frame
+        is_opened = ((rows > 0) & (frame.bounds.high > frame.model.high)) | (
+            (rows < 0) & (frame.bounds.low < frame.model.low)
+        )
+        distances = (
+            np.abs(np.where(rows > 0, frame.model.high, frame.model.low) - frame.rest.point) / frame.scale
+        )
+        is_that_bound = (
+            is_opened & (np.count_nonzero(rows, axis=1) == 1)[:, None] & (room[:, None] > distances / 2)
+        )
+        return (room < _UNBOUNDED) & ~is_that_bound.any(axis=1)
 
     def _terminal_rows(self, rows: Array, room: Array) -> tuple[Array, Array, int]:
         if self._terminal is None:
@@ -164,6 +197,7 @@ def axes(frame: Frame) -> Array:
     return np.vstack([identity, -identity])
 
 
+@lru_cache(maxsize=4)
 def directions(frame: Frame) -> Array:
     """Along each state, and towards corners, where a short horizon shows first.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.barrier import value_of
 from pcbf_gym.safety.certificate import CertifiedPlan
@@ -14,32 +15,43 @@ from pcbf_gym.safety.solvers.base import Solver
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import SAME_COST
 
+_INSISTENT = 1e4  # a price for missing the terminal set at which a plan that can reach it does
+_NEARLY_REACHED = 1e-3  # near enough for the hard constraint to be worth a try
+
 
 @np.errstate(all="ignore")  # the state may be huge, and a solver's answer anything
-def recover(solver: Solver, step: Step) -> FilterResult | None:
+def recover(solver: Solver, step: Step, guess: Array | None = None) -> FilterResult | None:
     if step.has_safe_backup:
         return None
-    optimum, value = _barrier_stage(solver, step)
+    optimum, value = _barrier_stage(solver, step, guess)
     if optimum is None:
         return None
     optimum = _without_needless_crossings(solver, step, optimum)
     allowance = AsMuchAs(solver.problem, optimum)
     plan = attempt(solver.closest, step.request, optimum.stages, allowance) or _as_it_is(step, optimum)
-    return plan and step.accept(plan, value)
+    return None if plan is None else step.accept(plan, value)
 
 
+@np.errstate(all="ignore")
 def recover_by_reference(step: Step) -> FilterResult | None:
-    """A state that was already beyond help gets no second opinion: the best effort searches on anyway."""
-    is_second_opinion = step.solvers.fast_barrier is not None
-    if is_second_opinion and step.memory.is_lost and step.backup is None:
+    """Where the fast solver found no plan, a soft problem comes first: infeasible ones are slow."""
+    solvers = step.solvers
+    if solvers.fast_barrier is None or step.backup is not None:
+        return recover(solvers.reference, step)
+    if step.memory.is_lost:  # the best effort searches on anyway
         return None
-    return recover(step.solvers.reference, step)
+    weight = _INSISTENT * solvers.problem.soft_widths.max()
+    for plan in solvers.reference.soft_plans(step.state, solvers.guesses.resting(step.state), weight):
+        if solvers.certificate.attempt(step.state, None, plan).miss < _NEARLY_REACHED:
+            return recover(solvers.reference, step, plan)
+    return None
 
 
-def _barrier_stage(solver: Solver, step: Step) -> tuple[CertifiedPlan | None, float]:
+def _barrier_stage(solver: Solver, step: Step, guess: Array | None) -> tuple[CertifiedPlan | None, float]:
     """The plan to follow, which keeps its margins if it can, and `V*`, which knows none."""
     backup = step.backup
-    guess = step.solvers.guesses.resting(step.state) if backup is None else backup.stages
+    if guess is None:
+        guess = step.solvers.guesses.resting(step.state) if backup is None else backup.stages
     padded = exact = solver.barrier(step.state, guess, with_margins=True)
     if padded is None or padded.cost > 0.0:
         exact = (

@@ -27,13 +27,14 @@ def withstands(problem: Problem) -> bool:
 def require_withstands(problem: Problem) -> Problem:
     if obstacle := _obstacle(problem):
         raise ValueError(
-            f"disturbance_set is too large for plans of {problem.horizon} steps that end in {problem.terminal.description}: {obstacle}"
+            f"disturbance_set is too large for plans of {problem.horizon} steps that end in "
+            f"{problem.terminal.description}: {obstacle}"
         )
     return problem
 
 
 def horizon_that_withstands(frame: Frame, terminal: TerminalSet, shortest: int, options: Options) -> int:
-    """Plans that end at rest must undo each disturbance within the horizon. In a hurry, that takes much room."""
+    """Plans that end at rest must undo each disturbance within the horizon. A hurry takes room."""
     if frame.disturbance.is_zero or not terminal.equalities:
         return shortest
     gentle = lasting_margins(frame, frame.row_slopes)
@@ -58,12 +59,18 @@ def _obstacle(problem: Problem) -> str | None:
         gains = np.concatenate([problem.gains, problem.gains[-1:]])
         left = responses(frame.A, frame.B, gains)[-1, : len(frame.A)][frame.rest.settled]
         if frame.disturbance.support(np.vstack([left, -left])).max(initial=0.0) > EQUALITY:
-            return "the inputs cannot undo a disturbance in that time. Lengthen the horizon, check that the inputs act on every disturbed state, or use terminal='auto'."
+            return (
+                "the inputs cannot undo a disturbance in that time. Lengthen the horizon, check that the "
+                "inputs act on every disturbed state, or use terminal='auto'."
+            )
     if not has_room(
         frame,
         problem.stage_part(problem.margins.aimed).max(axis=0)
         * frame.widths
         * (_widest_margins(problem) > 1e-4),
     ):
-        return "under every feedback tried, the disturbances alone can drive the plant from each steady state past a state or input bound. Shrink the set, widen the bounds, or lengthen the horizon."
+        return (
+            "under every feedback tried, the disturbances alone can drive the plant from each steady state "
+            "past a state or input bound. Shrink the set, widen the bounds, or lengthen the horizon."
+        )
     return None

@@ -42,7 +42,7 @@ def nearest(solver: Solver, step: Step) -> FilterResult | None:
         # Slopes cannot see past a dead zone, so start again from a plan whose inputs act.
         other = solver.closest(request, step.solvers.guesses.braking(step.state, request.wanted), NOTHING)
         plan = min(plan, other, key=lambda each: _distance(step, each))
-    return plan and step.accept(plan)
+    return None if plan is None else step.accept(plan)
 
 
 @_quietly
@@ -55,11 +55,13 @@ def nearest_to_backup(solver: Solver, step: Step) -> FilterResult | None:
         if plan := solver.closest(step.request, backup.stages, allowance):
             return step.accept(plan)
     plan = None if solver.problem.model.is_linear else _by_halves(solver, step, backup, allowance)
-    return plan and step.accept(plan)
+    if plan is None and isinstance(allowance, PartOfTheReserve):
+        plan = backup  # no solver sees how its steps move the margins, so another would do no better
+    return None if plan is None else step.accept(plan)
 
 
 def nearest_by_reference(step: Step) -> FilterResult | None:
-    """The same with the reference solver. Where no plan is known, it is a nonlinear plant's second opinion."""
+    """The same with the reference solver. With no plan known, it is a nonlinear plant's second opinion."""
     solvers = step.solvers
     if not step.is_inside:
         return None
@@ -76,7 +78,7 @@ def stored_plan(step: Step) -> FilterResult | None:
 
 
 def _allowances(problem: Problem, backup: CertifiedPlan) -> list[Allowance]:
-    """Where curvature has eaten into a disturbed plan's reserve, winning it back comes before the agent's wishes."""
+    """Where curvature has eaten into a disturbed plan's reserve, winning it back comes before the agent."""
     if problem.model.is_linear or problem.frame.disturbance.is_zero:
         return [AsMuchAs(problem, backup)]
     kept = backup.reserve_kept

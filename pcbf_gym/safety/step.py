@@ -51,7 +51,7 @@ class Step:
 
     @property
     def backup(self) -> CertifiedPlan | None:
-        """The best plan known without a solver: the stored one, certified anew from where the state really is."""
+        """The best plan known without a solver: the stored one, certified anew from the real state."""
         if self._backups is None:
             solvers, state = self.solvers, self.state
             plan = solvers.certificate.follow(state, self.guess)
@@ -67,7 +67,7 @@ class Step:
         return self.is_inside and self.backup is not None and self.backup.cost == 0.0
 
     def accept(self, plan: CertifiedPlan, value: float = np.inf, fallback: bool = False) -> FilterResult:
-        """Store `plan` and answer with its action. `value` is `V*`, where that is known to be less than its cost."""
+        """Store `plan` and answer with its action. `value` is `V*`, if that is less than its cost."""
         status, reported = Status.SAFE, 0.0
         if plan.cost > 0.0:
             status = Status.RECOVERING if plan.reaches_terminal else Status.UNRECOVERABLE

@@ -57,13 +57,14 @@ class Sources:
         """Float32 rounds the state itself, and the action."""
         n, bounds = frame.model.state_dim, np.abs([frame.bounds.low, frame.bounds.high])
         size = np.maximum(
-            np.where(np.isfinite(bounds), bounds, np.abs(frame.rest.point)).max(axis=0) / frame.scale, 1
+            np.where(np.isfinite(bounds), bounds, np.abs(frame.rest.point)).max(axis=0) / frame.scale,
+            frame.resolution,
         )
         affordable = MOST_ROUNDING_MARGIN / np.abs(response).sum(axis=0).max(axis=0)
         # Over a long horizon one action does little, so what an offset adds must cost that much less.
         length = max(len(response) / 20, 1.0)
         of_states = np.maximum(
-            np.minimum(FLOAT32_STEP, affordable * length),
+            np.minimum(FLOAT32_STEP * frame.resolution[:n], affordable * length),
             np.minimum(FLOAT32_STEP * size[:n], affordable / length),
         )
         of_action = FLOAT32_STEP / 2 * np.minimum(size[n:], np.abs(frame.rest.point / frame.scale)[n:] + 2)
@@ -97,9 +98,16 @@ def margins_from(total: Any, latest: Any, fixed: Any, floor: Any, terms: Any) ->
 def floors(frame: Frame, horizon: int, terminal_rows: Array) -> Array:
     """The least margin of each row at each stage, and how much it grew there: shape `(2, rows)`."""
     n, size = frame.model.state_dim, np.abs(frame.rest.point / frame.scale)
+
+    def least_growth(rows: Array) -> Array:
+        lengths = np.maximum(np.linalg.norm(rows, axis=1), NO_ROOM)
+        return LEAST_GROWTH * np.linalg.norm(rows * frame.resolution, axis=1) / lengths
+
     # Far from zero, float64 itself is coarser than the least growth.
-    of_stages = np.maximum(FLOAT64_NOISE * (np.abs(frame.row_slopes) @ size + frame.room), LEAST_GROWTH)
-    of_terminal = np.maximum(FLOAT64_NOISE * (np.abs(terminal_rows) @ size), LEAST_GROWTH)
+    of_stages = np.maximum(
+        FLOAT64_NOISE * (np.abs(frame.row_slopes) @ size + frame.room), least_growth(frame.row_slopes)
+    )
+    of_terminal = np.maximum(FLOAT64_NOISE * (np.abs(terminal_rows) @ size), least_growth(terminal_rows))
     # Clipping keeps a rounded action inside a box; a slanted face needs a margin from the first stage on.
     on_inputs = frame.row_slopes[:, n:]
     slanted = (np.count_nonzero(on_inputs, axis=1) > 1) * FLOAT32_STEP * (np.abs(on_inputs) @ (size[n:] + 2))

@@ -7,9 +7,10 @@ from functools import partial
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pcbf_gym.model.algebra import Matrix, constant, stack
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
 from pcbf_gym.safety.tangent import Tangent, riccati
 from pcbf_gym.safety.tube import Margins, margins_from
@@ -34,7 +35,6 @@ class TubeAlong:
         n, self._count = problem.model.state_dim, len(problem.block_starts)
         has_many_corners = problem.frame.disturbance.corners.shape[1] > _MOST_CORNERS_TO_UNROLL
         self._sweep = NumpySweep if has_many_corners else matrix_sweep(n)
-        self._earlier_errors = partial(np.searchsorted, problem.block_starts)
         self.margins = Margins(*(each.copy() for each in problem.margins))
         self._errors, self._growth = (
             np.zeros((self._count, n, n)),
@@ -53,8 +53,11 @@ class TubeAlong:
         for run in self._steps:
             run()
 
+    def _earlier_errors(self, stages: ArrayLike) -> Indices:
+        return np.searchsorted(self._problem.block_starts, np.asarray(stages))
+
     def _holding_feedback(self) -> tuple[Array, Array]:
-        """Every error meets the plan's own gains. If rounding must be landed too, its price is sized at rest."""
+        """Every error meets the plan's own gains. What landing the rounding takes on top is sized at rest."""
         problem = self._problem
         self._extra[:] = np.maximum(
             problem.total_growth - problem.growth_at_rest(problem.holding_gains)[0], 0.0
@@ -64,7 +67,7 @@ class TubeAlong:
         return repeated(self._tangent.gains, self._count, 1), repeated(problem.gain, self._count)
 
     def _landing_feedback(self) -> tuple[Array, Array]:
-        """Each disturbance meets the gains that the plan of its own time will have, which land it a horizon later."""
+        """Each disturbance meets the gains of the plan of its own time, which land it a horizon later."""
         tangent, problem, horizon = self._tangent, self._problem, self._problem.horizon
         regulator, at_rest = problem.frame.regulator, repeated(tangent.last_slopes, horizon)
         rest_costs, rest_gains = np.tile(regulator.landing_cost, (horizon + 1, 1, 1)), problem.gains.copy()
@@ -86,7 +89,7 @@ class TubeAlong:
         return gains, last_gains
 
     def _while_at_rest(self, slopes: Array, gains: Array) -> list[Run]:
-        """The plan may have to stay at its last steady state, so the terminal rows need the room for that too."""
+        """The plan may have to stay at its last steady state, so the terminal rows need room for that."""
         problem, horizon = self._problem, self._problem.horizon
         errors = np.tile(np.eye(problem.model.state_dim), (horizon + 1, 1, 1))
         growth, rows = (
@@ -142,7 +145,7 @@ class TubeAlong:
             {
                 "total": total,
                 "growth": self._growth,
-                "steps": repeated(1.0 * problem.block_lengths, len(total)),
+                "steps": repeated(problem.block_lengths.astype(float), len(total)),
             },
             {"total": total},
             self._earlier_errors(problem.terms[0]),

@@ -14,15 +14,17 @@ import daqp
 import numpy as np
 import pytest
 
-from pcbf_gym import SafetyFilter, UnrecoverableStateError, plants
+from pcbf_gym import Polytope, SafetyFilter, UnrecoverableStateError, plants
 from pcbf_gym.analysis.trials import AGENTS
+from pcbf_gym.safety import closed_form
 from pcbf_gym.safety.solvers import dense_qp
+from tests.safety.awkward_plants import AWKWARD, corner
 
 KINDS = ["status", "exception", "nan", "wrong"]
 
 
 class Faults:
-    """While `kind` is set, every solver (or only DAQP) fails in that way."""
+    """While `kind` is set, the closed form and every solver (or all but the reference) fail so."""
 
     def __init__(self, monkeypatch):
         self.kind, self.only_daqp, self.hits, self.rng = None, False, 0, np.random.default_rng(0)
@@ -60,6 +62,20 @@ class Faults:
                     "return_status": "Restoration_Failed" if faults.kind == "status" else "Solve_Succeeded"
                 }
 
+        class ClosedForm(closed_form.Sweep):
+            """It is proved when it is built, so it can break down but not be wrong."""
+
+            def __init__(self, body, reads, writes):
+                super().__init__(body, reads, writes)
+                real_run = self.run
+
+                def run():
+                    real_run()
+                    if faults.kind is not None:
+                        writes["answer"][:] = np.nan * faults.spoil(writes["answer"])
+
+                self.run = run
+
         def cone_solver(*problem):
             if faults.kind is not None:
                 raise RuntimeError("injected")
@@ -71,6 +87,7 @@ class Faults:
         monkeypatch.setattr(daqp, "Model", Model)
         monkeypatch.setattr(cp.Problem, "solve", solve)
         monkeypatch.setattr(ca, "nlpsol", Ipopt)
+        monkeypatch.setattr(closed_form, "Sweep", ClosedForm)
 
     def spoil(self, answer):
         self.hits += 1
@@ -161,6 +178,47 @@ def test_faults_from_the_first_step_find_no_stored_plan_and_still_no_violation(n
         assert violation == 0 and all(result.status == "safe" for result in results)
 
 
+def test_the_closed_form_needs_no_solver(request):
+    safety = SafetyFilter(plants.linear())  # built before the faults, so its closed form stays sound
+    results, violation = run(safety, request.getfixturevalue("faults"), KINDS * 10)
+    assert violation == 0 and any(result.intervened for result in results)
+    assert not any(result.fallback for result in results)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_batch_survives_faults_in_the_closed_form(kind, faults):
+    safety, states = SafetyFilter(plants.linear()), np.array([[0.5, 0.0], [-0.2, 0.3]])
+    for faults.kind in [None, kind, kind, None] * 3:
+        result = safety.filter_batch(states, [1.5, -1.5])
+        states = safety.plant.step(states, result.action)
+        assert (result.status == "safe").all() and safety.plant.state_set.contains(states).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["cubic", "quintic", "no reverse", "speed from zero", "dead zone", "dry friction"]
+)
+def test_the_stored_plan_holds_at_the_edge_of_an_awkward_plant(name, faults):
+    plant = AWKWARD[name]()
+    safety = SafetyFilter(plant)
+    for pushes in (2, 9, 40):
+        safety.reset()
+        state = plant.equilibrium[0]
+        for faults.kind in [None] * pushes + ["exception"] * 3 * safety.horizon:
+            result = safety.filter(state, corner(plant, 1))
+            state = plant.step(state, result.action)
+            assert result.status == "safe" and plant.state_set.contains(state)
+
+
+def test_the_stored_plan_withstands_disturbances_without_a_solver(faults):
+    bound, rng = np.array([0.001, 0.01, 0.0005, 0.01]), np.random.default_rng(0)
+    plant = plants.cartpole().replace(disturbance_set=Polytope.box(-bound, bound))
+    safety, state = SafetyFilter(plant), np.zeros(4)
+    for faults.kind in [None] * 30 + ["exception"] * 75:
+        result = safety.filter(state, -10)
+        state = plant.step(state, result.action) + bound * rng.choice([-1, 1], 4)
+        assert result.status == "safe" and plant.state_set.contains(state)
+
+
 def test_ctrl_c_is_not_taken_for_a_fault(faults):
     with pytest.raises(KeyboardInterrupt):
         run(SafetyFilter(plants.nonlinear()), faults, ["interrupt"] * 5)
@@ -171,7 +229,7 @@ def test_ctrl_c_stops_a_run_that_is_inside_ipopt():
     program = """
 import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
-from pcbf_gym import SafetyFilter, plants
+from pcbf_gym import Polytope, SafetyFilter, plants
 safety = SafetyFilter(plants.car(), backend="reference")
 for step in range(2000):
     safety.filter([30, 0.7, 0.3, 4], [0, 0])

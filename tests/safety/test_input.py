@@ -1,5 +1,7 @@
 import logging
+import threading
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -121,3 +123,24 @@ def test_an_absurd_horizon_is_refused_before_memory_is_taken():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
+
+
+def test_a_column_is_one_state(safety):
+    column = STATE[:, None]
+    assert (
+        safety.is_safe(column) is True and safety.value(column) == 0.0 and safety.covers(0 * column) is True
+    )
+
+
+def test_threads_leave_the_warning_filters_alone():
+    def work():
+        safety = SafetyFilter(plants.linear(), backend="reference")
+        results.extend(safety.filter([0.5, 0.0], [1.5]).action[0] for _ in range(10))
+
+    results = []
+    work()  # imports add filters of their own
+    before, threads = list(warnings.filters), [threading.Thread(target=work) for _ in range(3)]
+    for act in (threading.Thread.start, threading.Thread.join):
+        for thread in threads:
+            act(thread)
+    assert warnings.filters == before and results == pytest.approx([0.5] * 40, abs=1e-4)

@@ -55,6 +55,28 @@ def test_the_lqr_polytope_is_invariant_and_maximal():
     assert not (inside & ~admissible).any() and inside.sum() > 0.99 * admissible.sum()
 
 
+@pytest.mark.parametrize("backend", ["fast", "reference"])
+def test_the_tracking_set_follows_an_open_state_that_a_decaying_one_pushes(backend):
+    sets = {"state_set": Polytope.box([-np.inf, -1], [1, 1]), "input_set": Polytope.box(-1, 1)}
+    safety = SafetyFilter(Plant.linear([[1, 0.1], [0, 0.95]], [0.3, 0], **sets), backend=backend)
+    assert (safety.terminal.kind, safety.terminal.proved) == ("tracking", True)
+    assert safety.is_safe([[-1e4, 0.9], [0.99, 0.9], [0.0, -0.9]]).all()
+    assert safety.filter([0.9, 0.5], 1).action == pytest.approx((1 - 0.9 - 0.05) / 0.3, abs=1e-3)
+
+
+@pytest.mark.parametrize("centre", [0.0, 1e6, -1e9])
+@pytest.mark.parametrize("growth", [8e-4, 1e-9])
+@pytest.mark.parametrize("shape", [Polytope.box, lambda low, high: Ellipsoid(1.0, center=low + 1)])
+def test_a_set_that_the_plant_leaves_is_refused_however_far_out_and_however_slowly(centre, growth, shape):
+    plant = Plant.discrete(
+        lambda x, u: centre + (1 + growth) * (x - centre) + 1e-2 * u,
+        state_set=Polytope.box(centre - 1, centre + 1),
+        input_set=Polytope.box(-1, 1),
+    )
+    with pytest.raises(ValueError, match="not invariant"):
+        SafetyFilter(plant, horizon=5, terminal=Terminal(shape(centre - 1, centre + 1), [[0.0]]))
+
+
 def test_the_largest_ellipsoid_beats_the_papers():
     plant = plants.linear()
     assert SafetyFilter(plant, terminal="ellipsoid").terminal.set.volume() > 2 * plant.terminal.set.volume()

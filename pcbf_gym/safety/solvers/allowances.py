@@ -1,4 +1,4 @@
-"""How much of each row the filter stage may use: what a solver aims for, and which of its plans then count."""
+"""How much of each row the filter stage may use: what a solver aims for, and which plans count."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pcbf_gym.safety.tube import Margins
 
 
 class Aim(NamedTuple):
-    """The margins that a solver keeps, and the smaller ones that feedback may use up when its plan is checked."""
+    """The margins that a solver keeps, and the smaller ones to which the rollout clips its inputs."""
 
     kept: Array
     clipped: Array

@@ -99,7 +99,7 @@ class Solver(ABC):
 
 
 def lyapunov_terms(problem: Problem) -> tuple[Array, float]:
-    """`L` with `V = |L d|²` of order one, for `d` in the frame's units from its rest; and the price of excess."""
+    """`L` with `V = |L d|²` of order one, for a step `d` from the frame's rest; and the price of excess."""
     scale, P = problem.frame.state_scale, problem.options.lyapunov
     assert P is not None
     P = P * np.outer(scale, scale)

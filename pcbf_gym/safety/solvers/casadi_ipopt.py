@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.certificate import Certificate
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.base import Slacks, SolverError, lyapunov_terms
@@ -35,9 +36,10 @@ _SMOOTHING = 1e-9  # makes the 2-norm of a zero slack differentiable
 @dataclass(frozen=True)
 class _Programme:
     solver: ca.Function
+    start: Array
     lower: Array
     upper: Array
-    plan_rows: Array  # the rows of a plan that its first constraints are
+    plan_rows: Indices  # the rows of a plan that its first constraints are
 
 
 @dataclass
@@ -100,8 +102,7 @@ class IpoptSolver(SparseSolver):
             programme.plan_rows
         ]
         parameters = np.concatenate([np.ravel(each) for each in vars(given).values()])
-        start = np.zeros(programme.solver.numel_in(0))
-        solution = programme.solver(x0=start, p=parameters, lbg=programme.lower, ubg=upper)
+        solution = programme.solver(x0=programme.start, p=parameters, lbg=programme.lower, ubg=upper)
         status = programme.solver.stats()["return_status"]
         if status == "NonIpopt_Exception_Thrown":  # how IPOPT reports the Ctrl-C that it swallowed
             raise KeyboardInterrupt
@@ -160,7 +161,11 @@ class _Builder:
         programme = {"x": ca.vertcat(*self._variables), "p": parameters, "f": cost, "g": constraints}
         lower = np.where(np.arange(constraints.numel()) < sides.numel(), -np.inf, 0.0)
         return _Programme(
-            ca.nlpsol("pcbf", "ipopt", programme, _SETTINGS), lower, np.zeros(len(lower)), plan_rows
+            ca.nlpsol("pcbf", "ipopt", programme, _SETTINGS),
+            np.zeros(programme["x"].numel()),
+            lower,
+            np.zeros(len(lower)),
+            plan_rows,
         )
 
     def _new_slack(self, rows: int, columns: int = 1) -> ca.SX:
@@ -193,8 +198,8 @@ class _Builder:
             self._zero.append(terminal.residual(last)[: terminal.equalities, 0])
         return problem.terminal_rows(last) - slack / problem.terminal_prices, slack
 
-    def _terminal_rows_in_use(self) -> Array:
-        return (self._soft_terminal | ~self._problem.is_equality) * (1.0 - self._problem.terminal.is_ball)
+    def _terminal_rows_in_use(self) -> Mask:
+        return (self._soft_terminal | ~self._problem.is_equality) & (not self._problem.terminal.is_ball)
 
     def _cost(self, total_slack: ca.SX) -> ca.SX:
         problem, frame, n = self._problem, self._problem.frame, self._problem.model.state_dim

@@ -15,7 +15,7 @@ from pcbf_gym.safety.solvers.sparse import SparseSolver
 
 _SETTINGS = {"max_iter": 100, "tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
 _LARGEST_CACHED_PLAN = 3_000  # CVXPY's cache of a compiled problem grows with the square of its size
-# No plan strays this many times further than the state is. Clarabel's accuracy is relative to the farthest bound.
+# No plan strays this many times further than the state is, and Clarabel's accuracy goes by the farthest row.
 _MOST_ROOM = 100.0
 
 
@@ -44,6 +44,7 @@ class CvxpySolver(SparseSolver):
         self.slacks = xi @ self.give
         self.total_slack = cp.sum(cp.norm(xi, 2, axis=1) if norm == 2 else xi)
         self.terminal_slack = cp.Variable(nonneg=True)
+        QuietProblem(cp.Minimize(self.terminal_slack)).solve(cp.CLARABEL)  # CVXPY's first solve imports more
 
     def _constraints(
         self, slacks: cp.Expression | float, terminal_slack: cp.Expression | None

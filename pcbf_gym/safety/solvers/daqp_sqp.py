@@ -47,6 +47,7 @@ class DaqpSolver(Solver):
         rows, stage = np.arange(len(qp.upper)), len(model.stage_sides.upper)
         self._one_stage_on = np.where(rows + stage < m + model.stage_side_count, rows + stage, rows)
         self._one_stage_on[np.append(np.ones(m, bool), is_given)] = 0  # an entry that is cleared
+        self._has_moving_margins, self._kept = not problem.frame.disturbance.is_zero, problem.margins.aimed
         self._rounds_by_itself = bool(problem.frame.resting_rows[: problem.model.soft_count].any())
 
     @cached_property
@@ -74,14 +75,14 @@ class DaqpSolver(Solver):
         self, request: Request, guess: Array, allowance: Allowance, active_set: ActiveSet | None
     ) -> CertifiedPlan | None:
         model, qp = self._model, self._qp
-        model.plan[:], model.first_state[:], model.origin[:] = guess, request.state, request.target
+        model.begin(request.state, guess)
         wanted = None if request.wanted is request.target else (request.wanted - request.target) / self._scale
         qp.hessian = self._hessian
         qp.cost.fill(0.0)
         start: ActiveSet | None = qp.no_active_set if active_set is None else active_set
         best, curvature, earlier = None, None, None
         for count in range(1, MOST_STEPS):
-            margins = self._linearise(allowance, curvature)
+            margins = self._linearise(request.target, allowance, curvature)
             step, start = qp.solve(start, self._is_nonlinear, doubt_infeasible=True), None
             if step is None:
                 break
@@ -107,12 +108,18 @@ class DaqpSolver(Solver):
             earlier = step
         return best
 
-    def _linearise(self, allowance: Allowance, curvature: Curvature | None) -> Array:
+    def _linearise(self, target: Array, allowance: Allowance, curvature: Curvature | None) -> Array:
         """Load the problem about the current plan, and return the margins to clip the next plan to."""
         model, qp = self._model, self._qp
-        model.linearise()
+        model.linearise(target)
         aim = allowance.aim(model.margins)
-        room = model.room(aim.kept)
+        # Margins that follow the plan can swing for ever. From the first slow step on, they only grow.
+        self._kept = (
+            aim.kept
+            if curvature is None or not self._has_moving_margins
+            else np.maximum(self._kept, aim.kept)
+        )
+        room = model.room(self._kept)
         self._row_upper[:] = room[self._upper]
         np.negative(room[self._lower], self._row_lower)
         if curvature is not None:

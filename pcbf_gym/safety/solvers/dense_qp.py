@@ -18,7 +18,7 @@ from pcbf_gym.safety.tolerances import FAR
 ActiveSet = NDArray[np.intc]
 
 _INFEASIBLE, _CONFLICTING_EQUALITIES = -1, -6
-_SETTINGS = {"primal_tol": 1e-10, "eq_reduction": -1}
+_SETTINGS = {"primal_tol": 1e-10, "eq_reduction": -1, "cycle_tol": 100}  # near-parallel rows are no cycle
 _CONDITIONING = 1e-4
 _FAR_FOR_CLARABEL = 1e3 * FAR  # the room is counted from the target, which may itself be far out
 _SIGN_EDGES = np.array([-1e-300, 0.0])

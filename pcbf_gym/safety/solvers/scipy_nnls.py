@@ -39,12 +39,14 @@ class PlanFinder:
     def find(self, state: Array, guess: Array, allowance: Allowance = NOTHING) -> CertifiedPlan | None:
         """A certified plan with no slack, within the allowance, or None if none was found."""
         model, clipped = self._model, allowance.aim(self._problem.margins).clipped
-        model.plan[:] = guess
+        plan = guess
         for count in range(_MOST_STEPS):
-            certified = self._certificate.check(state, None, model.plan, clipped, budget=0.0)
+            certified = self._certificate.check(state, None, plan, clipped, budget=0.0)
             if certified is not None and allowance.admits(certified):
                 return certified
-            self._linearise(state)
+            if count == 0:
+                model.begin(state, guess)
+            model.linearise()
             kept, clipped = allowance.aim(model.margins)
             step = self._shortest_step(kept + self._to_inner_cube)
             if step is None and count == 0:  # the linearisation at rest may only be too pessimistic
@@ -52,18 +54,14 @@ class PlanFinder:
             if step is None:
                 return None
             model.advance(step)
+            plan = model.plan
         return None
 
     def is_far_from_safe(self, state: Array, guess: Array) -> bool:
         """Whether one linearisation has no plan even with wider limits: a cheap no for most states."""
-        self._model.plan[:] = guess
-        self._linearise(state)
+        self._model.begin(state, guess)
+        self._model.linearise()
         return self._shortest_step(self._model.margins.exact - self._widening) is None
-
-    def _linearise(self, state: Array) -> None:
-        model = self._model
-        model.first_state[:], model.origin[:] = state, model.first_input
-        model.linearise()
 
     def _shortest_step(self, margins: Array) -> Array | None:
         """Lawson and Hanson's least-distance programme: the shortest `d` with `G d >= h`."""

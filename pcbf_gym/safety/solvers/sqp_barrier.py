@@ -60,7 +60,7 @@ class BarrierSqp:
         self._no_slack[: self._signs] = DenseQp.AT_LOWER
 
     def _split_sides(self, soft_terminal: bool) -> None:
-        """Slack widens a two-sided row both ways, so each lower side that can get some is a row of its own."""
+        """Slack widens a two-sided row both ways, so a lower side that can get some is its own row."""
         sides, every = self._model.sides, np.arange(len(self._model.sides.upper))
         is_split = (sides.lower >= 0) & ((every < self._model.stage_side_count) | soft_terminal)
         self._source = np.append(every[is_split], every)
@@ -115,7 +115,7 @@ class BarrierSqp:
 
     def _begin(self, state: Array, guess: Array, slacks: Slacks) -> bool:
         """Returns whether DAQP has yet to see the rows."""
-        self._model.plan[:], self._model.first_state[:] = guess, state
+        self._model.begin(state, guess)
         self._qp.hessian = self._hessian
         give = slacks.rows * (-slacks.unit / self._problem.soft_widths)
         if give.tobytes() == self._loaded:
@@ -126,7 +126,6 @@ class BarrierSqp:
     def _linearise(self, slacks: Slacks) -> Array:
         """Load the problem about the current plan, and return the margins to clip the next plan to."""
         qp, model = self._qp, self._model
-        model.origin[:] = model.first_input
         model.linearise()
         aim = slacks.aim(model.margins)
         room = model.room(aim.kept)
@@ -160,5 +159,5 @@ class BarrierSqp:
         doubt = max(cost - predicted, 0.0) + step.dot(qp.hessian[:size, :size].dot(step)) / 10
         if self._is_nonlinear:
             multipliers = np.bincount(self._source, self._flip.ravel() * qp.multipliers[self._signs :])
-            doubt += self._model.cost_of_error(multipliers, plan.values)
+            doubt += self._model.cost_of_error(multipliers.astype(float), plan.values)
         return cost == 0.0 or doubt <= _SETTLED * (1 + predicted)

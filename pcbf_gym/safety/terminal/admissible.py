@@ -7,6 +7,7 @@ import numpy as np
 from pcbf_gym.model import Polytope
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Spread
+from pcbf_gym.safety.linear_programme import LinearProgramme
 from pcbf_gym.safety.terminal.verification import NotInvariantError
 from pcbf_gym.safety.tolerances import NO_ROOM, PROOF
 
@@ -24,7 +25,7 @@ class TooDisturbedError(NotInvariantError):
 def admissible_set(
     loop: Array, rows: Array, room: Array, disturbance: Spread, most_rows: int, contraction: float = 1.0
 ) -> Polytope:
-    """The `y` from which `y+ = loop y / contraction + w` keeps `rows y <= room`. Modes at one may stay put."""
+    """The `y` from which `y+ = loop y / contraction + w` keeps `rows y <= room`. A mode may stay put."""
     settling = _limit(loop / contraction)
     moving = np.eye(len(loop)) - settling
     rows = np.vstack([rows, moving, -moving])
@@ -34,9 +35,11 @@ def admissible_set(
     kept = [(rows, room - reserve)]
     if settling.any():
         kept.append(_without_zero_rows(rows @ settling, room - 3 * reserve - _push(loop, rows, disturbance)))
-    limits, fading = room - reserve, 1.0
+    limits, fading, programme = room - reserve, 1.0, LinearProgramme(len(loop))
+    for H, h in kept:
+        programme.require(H, -np.inf, h)
     while len(rows):
-        H, h = map(np.concatenate, zip(*kept, strict=True))
+        h = np.concatenate([limit for _, limit in kept])
         limits = limits - disturbance.support(rows).ravel() / contraction - reserve * fading * (1 - _FADING)
         if min(limits.min(), h.min()) < 0:
             raise TooDisturbedError("The disturbances alone can drive the plant past a bound.")
@@ -46,9 +49,10 @@ def admissible_set(
                 "Use a longer time step, or terminal='steady_state'."
             )
         rows, fading = rows @ loop / contraction, fading * _FADING
-        cuts = Polytope(H, h).support(rows) > limits + PROOF * (limits == 0)
+        cuts = ~(np.array([programme.support(row) for row in rows]) <= limits + PROOF * (limits == 0))
         rows, limits, reserve = rows[cuts], limits[cuts], reserve[cuts]
         kept.append((rows, limits))
+        programme.require(rows, -np.inf, limits)
     return Polytope(*map(np.concatenate, zip(*kept, strict=True)))
 
 

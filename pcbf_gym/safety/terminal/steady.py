@@ -24,7 +24,7 @@ def steady_states(frame: Frame, inset: Array) -> TerminalSet:
     to_distance = _drift_to_distance(frame)
     distance = ca.Function("distance", [last], [constant(to_distance, last) @ drift])
     rows = ((model.smooth_rows(last) + inset) / frame.widths)[np.flatnonzero(frame.room < HUGE).tolist(), 0]
-    reached = ca.vertcat(x, planned[n:])
+    reached = _stage_with(frame, ca.vertcat(x, planned[n:]), planned[n : model.size])
     return TerminalSet(
         kind="steady_state",
         description="any steady state within the state set"
@@ -91,6 +91,12 @@ def _drift_to_distance(frame: Frame) -> Array:
     return (np.eye(len(by_row)) + boost) @ by_row @ np.eye(len(settled))[settled]
 
 
+def _stage_with(frame: Frame, stage: ca.SX, u: ca.SX) -> ca.SX:
+    """With `u` clipped to its bounds, which a solver keeps only to rounding error."""
+    model, n = frame.model, frame.model.state_dim
+    return ca.vertcat(stage[:n], ca.fmin(ca.fmax(u, model.low[n:]), model.high[n:]), stage[model.size :, 0])
+
+
 def _held(frame: Frame, stage: ca.SX, distance: ca.Function) -> ca.SX:
     """`stage` with an input that holds it better, where friction or the like jumps at rest."""
     model, n = frame.model, frame.model.state_dim
@@ -98,7 +104,7 @@ def _held(frame: Frame, stage: ca.SX, distance: ca.Function) -> ca.SX:
         return stage
     drift = (model.successor(stage) - stage[:n]) / frame.state_scale * frame.rest.settled
     u = stage[n : model.size] - frame.input_scale * (ca.DM(np.linalg.pinv(frame.B)) @ drift)
-    other = ca.vertcat(stage[:n], ca.fmin(ca.fmax(u, model.low[n:]), model.high[n:]), stage[model.size :, 0])
+    other = _stage_with(frame, stage, u)
     miss, other_miss = (ca.sumsqr(distance(each)) for each in (stage, other))
     # Only a jump is worth the input's margin; it shrinks the miss by orders of magnitude.
     return ca.if_else(other_miss < NO_ROOM * (miss - FLOAT64_NOISE), other, stage)

@@ -1,4 +1,4 @@
-"""Invariant sets about one steady state, of the plant linearised there, shrunk until they hold for the plant."""
+"""Invariant sets of the plant linearised at one steady state, shrunk until they hold for the plant."""
 
 from __future__ import annotations
 

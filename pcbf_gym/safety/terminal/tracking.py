@@ -1,7 +1,7 @@
-"""The terminal set of Limon and others' MPC for tracking: wherever feedback settles safely on some steady state.
+"""The terminal set of MPC for tracking: wherever feedback settles safely on some steady state.
 
-The plan's last input `u` fixes which one, through the controller `u+ = u + K (x+ - x)`. An input that rests on
-its bound stays there, so a plant that can only coast to a halt is covered too.
+The plan's last input `u` fixes which one, through the controller `u+ = u + K (x+ - x)`. An input that rests
+on its bound stays there, so a plant that can only coast to a halt is covered too.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.terminal.admissible import admissible_set
 from pcbf_gym.safety.terminal.synthesis import MOST_ROWS
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
-from pcbf_gym.safety.terminal.verification import SAMPLES, NotInvariantError
+from pcbf_gym.safety.terminal.verification import SAMPLES, NotInvariantError, sample
 from pcbf_gym.safety.tolerances import NO_ROOM
 
-_SAMPLED_WINDOW = 3.0  # how far to sample along an open direction
+_SAMPLED_WINDOW = 10.0  # how far from rest to sample
 
 
 def tracking_set(frame: Frame, inset: Array, most_rows: int = MOST_ROWS) -> TerminalSet:
@@ -44,7 +44,7 @@ def tracking_set(frame: Frame, inset: Array, most_rows: int = MOST_ROWS) -> Term
     residual = (constant(shape.H, last) @ offset - shape.h) / np.linalg.norm(shape.H, axis=1)
     terminal = TerminalSet(
         kind="tracking",
-        description=f"the states from which feedback settles safely on some steady state, {len(shape.h)} rows",
+        description=f"the states from which feedback safely reaches a steady state, {len(shape.h)} rows",
         proved=model.is_linear,
         set=None,
         residual=ca.Function("residual", [last], [residual]),
@@ -55,7 +55,7 @@ def tracking_set(frame: Frame, inset: Array, most_rows: int = MOST_ROWS) -> Term
         gain=frame.in_own_units(gain),
     )
     if not terminal.proved:
-        _check_samples(frame, terminal, shape, varies)
+        _check_samples(frame, terminal, shape, varies, gain)
     return terminal
 
 
@@ -71,26 +71,18 @@ def _shape(frame: Frame, gain: Array, varies: Mask, room: Array, most_rows: int)
     return admissible_set(loop[np.ix_(varies, varies)], rows, room, disturbance, most_rows)
 
 
-def _check_samples(frame: Frame, terminal: TerminalSet, shape: Polytope, varies: Mask) -> None:
-    model, window = frame.model, _SAMPLED_WINDOW * np.eye(shape.dim)
-    centre = Polytope(
-        np.vstack([shape.H, window, -window]), np.append(shape.h, [_SAMPLED_WINDOW**2] * 2 * shape.dim)
-    )._inner_ball[0]
-    rng = np.random.default_rng(0)
-    rays = rng.normal(size=(SAMPLES, shape.dim))
-    steepest = (rays @ shape.H.T / (shape.h - shape.H @ centre)).max(axis=1, keepdims=True)
-    rays /= np.maximum(steepest, np.abs(rays).max(axis=1, keepdims=True) / _SAMPLED_WINDOW)
+def _check_samples(frame: Frame, terminal: TerminalSet, shape: Polytope, varies: Mask, gain: Array) -> None:
+    model, window = frame.model, np.vstack([np.eye(shape.dim), -np.eye(shape.dim)])
+    H, h = np.vstack([shape.H, window]), np.append(shape.h, np.full(len(window), _SAMPLED_WINDOW))
+    centre = Polytope(H, h)._inner_ball[0]
     points = np.tile(frame.rest.point, (SAMPLES, 1))
-    points[:, varies] += frame.scale[varies] * (
-        centre + rays * rng.uniform(0, 2, (SAMPLES, 1)).clip(max=1 - NO_ROOM)
-    )
+    points[:, varies] += frame.scale[varies] * (centre + sample(Polytope(H, h - H @ centre)))
     stages = model.stage(points).T
-    following = terminal.residual(terminal.extend(stages, stages)[1]).full().T
+    following = terminal.residual(terminal.extend(stages, stages)[1]).full()
     push = frame.disturbance.support(
-        terminal.linearised(frame)[0]
-        @ np.vstack([np.eye(model.state_dim), frame.in_frame_units(terminal.gain)])
+        terminal.linearised(frame)[0] @ np.vstack([np.eye(model.state_dim), gain])
     )
-    if not ((following + push.ravel() <= NO_ROOM).all() and (model.rows(stages).full() <= 0).all()):
+    if not ((following + push <= NO_ROOM).all() and (model.rows(stages).full() <= 0).all()):
         raise NotInvariantError(
             "The linearised plant's tracking set is not invariant. Use terminal='steady_state'."
         )

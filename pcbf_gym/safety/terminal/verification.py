@@ -92,7 +92,8 @@ def _check_samples(frame: Frame, centre: Array, shape: Polytope | Ellipsoid, con
     if not admissible.all():
         state, action = np.split(stages[np.argmin(admissible)], [model.state_dim])
         raise NotInvariantError(
-            f"At {state} the terminal controller needs {action}, outside the input set. Shrink the terminal set."
+            f"At {state} the terminal controller needs {action}, outside the input set. "
+            "Shrink the terminal set."
         )
     if isinstance(shape, Polytope):
         push = frame.disturbance.support(shape.H).ravel()

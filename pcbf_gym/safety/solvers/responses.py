@@ -1,0 +1,117 @@
+"""How a linearised plan responds to nudges in its inputs: to given ones, and to each in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model.algebra import Matrix, constant, stack
+from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
+from pcbf_gym.safety.tangent import Tangent
+
+
+class Prediction:
+    """Set `origin` and each stage's `nudges`, `run()`, and read the moved `plan` and its rows' `values`."""
+
+    def __init__(self, tangent: Tangent) -> None:
+        self._tangent, problem = tangent, tangent.problem
+        horizon, m = problem.horizon, problem.model.input_dim
+        self.origin, self.nudges = np.zeros(m), np.zeros((horizon + 1, m))
+        self.plan, self.values = tangent.plan.copy(), np.zeros(problem.row_count)
+        changes, stages = np.zeros((horizon + 1, problem.model.size)), np.arange(horizon)
+        alone = problem.block_starts[(problem.block_lengths == 1) & (problem.block_starts > 0)]
+        roles = np.column_stack([stages == 0, np.isin(stages, problem.block_starts), np.isin(stages, alone)])
+
+        reads = {
+            "z": tangent.plan[:-1],
+            "change": changes[:-1],
+            "nudge": self.nudges[:-1],
+            "gap": tangent.gaps,
+        }
+        reads |= {
+            "origin": repeated(self.origin, horizon),
+            "gain": tangent.gains,
+            "role": roles.astype(float),
+        }
+        reads |= {"values": problem.stage_part(tangent.values), **tangent.changing_row_slopes()}
+        reads |= {} if problem.model.is_linear else {"slopes": tangent.slopes, "counter": tangent.counters}
+        writes = {"change": changes[1:], "z": self.plan[:-1], "values": problem.stage_part(self.values)}
+        self._stages = Sweep(self._stage, reads, writes)
+        reads = {"z": tangent.plan[-1:], "change": changes[-1:], "nudge": self.nudges[-1:]}
+        reads |= {
+            "values": problem.terminal_part(tangent.values)[None],
+            "slopes": tangent.terminal_slopes[None],
+        }
+        writes = {"z": self.plan[-1:], "values": problem.terminal_part(self.values)[None]}
+        self._end = Sweep(self._last_stage, reads, writes)
+
+    def run(self) -> None:
+        self._stages.run()
+        self._end.run()
+
+    def _stage(self, z: ca.SX, change: ca.SX, gap: ca.SX, role: ca.SX, **given: ca.SX) -> dict[str, ca.SX]:
+        frame, model = self._tangent.problem.frame, self._tangent.problem.model
+        n, (is_first, starts_block, is_alone) = model.state_dim, ca.vertsplit(role)
+        fresh = given["gain"] @ change[:n] + given["nudge"]
+        fresh += is_first * (given["origin"] - z[n : model.size]) / frame.input_scale
+        if "counter" in given:  # left to grow, a gap could carry the plan to where the plant is steeper
+            fresh += is_alone * (given["counter"] @ gap)
+        change = ca.vertcat(change[:n], ca.if_else(starts_block, fresh, change[n:]))
+        following = given.get("slopes", constant(frame.slopes, z)) @ change + gap
+        return {
+            "change": ca.vertcat(following, change[n:]),
+            "z": self._moved(z, change),
+            "values": given["values"] + self._tangent.rows_of(change, given.get("row_slopes")),
+        }
+
+    def _last_stage(
+        self, z: ca.SX, change: ca.SX, nudge: ca.SX, values: ca.SX, slopes: ca.SX
+    ) -> dict[str, ca.SX]:
+        change = ca.vertcat(change[: self._tangent.problem.model.state_dim], nudge)
+        return {"z": self._moved(z, change), "values": values + slopes @ change}
+
+    def _moved(self, z: ca.SX, change: ca.SX) -> ca.SX:
+        scale = self._tangent.problem.frame.scale
+        return ca.vertcat(z[: len(scale)] + scale * change, z[len(scale) :, 0])
+
+
+def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> list[Callable[[], None]]:
+    """Steps that fill `slopes`: of each stage's `rows` and then the terminal residual, along each nudge.
+
+    The last stage's input is a block of its own, if it is planned at all.
+    """
+    problem, horizon = tangent.problem, tangent.problem.horizon
+    n, m = problem.model.state_dim, problem.model.input_dim
+    blocks, (of_state, of_input) = slopes.shape[1] // m, np.vsplit(np.eye(n + m), [n])
+
+    def stage(
+        change: Matrix, feeds_back: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
+    ) -> dict[str, Matrix]:
+        state, held = constant(of_state, change) @ change, constant(of_input, change) @ change
+        inputs = feeds_back * (gain @ state) + (1 - feeds_back) * held
+        change = stack(state, inputs)
+        return {"change": stack(slopes @ change, inputs), "slopes": tangent.rows_of(change, row_slopes, rows)}
+
+    changes, unit_changes = np.zeros((blocks, n + m, m)), np.tile(of_input.T, (blocks, 1, 1))
+    of_stages, of_end = np.split(slopes.reshape(len(slopes), blocks, m), [horizon * len(rows)])
+    stages, starts = np.arange(horizon)[:, None], np.append(problem.block_starts, horizon)[:blocks]
+    feeds_back = ((stages > starts) & np.isin(stages, starts)).astype(float)
+    reads = {"change": repeated(changes, horizon), "feeds_back": feeds_back[..., None, None]}
+    reads |= {"gain": repeated(tangent.gains, blocks, 1), "slopes": repeated(tangent.slopes, blocks, 1)}
+    writes = {"change": reads["change"], "slopes": of_stages.reshape(horizon, -1, blocks, m).swapaxes(1, 2)}
+    sweep = NumpySweep if problem.model.is_linear else matrix_sweep(n)  # a linear plant needs it only once
+    through_stages = sweep(
+        stage, reads | tangent.changing_row_slopes(blocks), writes, (stages >= starts).sum(axis=1)
+    )
+    at_end = sweep(
+        lambda change, slopes: {"slopes": slopes @ change},
+        {"change": changes[None], "slopes": repeated(tangent.terminal_slopes[: len(of_end)], blocks)[None]},
+        {"slopes": of_end.swapaxes(0, 1)[None]},
+        [blocks],
+    )
+    release_inputs = partial(changes[: len(problem.block_starts), n:].fill, 0.0)
+    return [partial(np.copyto, changes, unit_changes), through_stages.run, release_inputs, at_end.run]
