@@ -3,13 +3,14 @@
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.environments import PlantEnv
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield.actions import as_action
@@ -113,7 +114,12 @@ AGENTS: dict[str, Callable[[Plant, np.random.Generator], Agent]] = {
 
 @dataclass
 class Trial:
-    """Counts over a run. `not_safe` counts the steps on which the shield's status was not `safe`."""
+    """Counts over a run. `not_safe` counts the steps on which the shield's status was not `safe`.
+
+    `uncovered` counts the steps whose model error was more than the shield allows for. `bounds_used` has
+    the furthest that each tempting state went from the middle of its bounds, in half-widths. Those are the
+    bounded states of the environment's goal, or all bounded states if it has none.
+    """
 
     steps: int = 0
     episodes: int = 0
@@ -123,12 +129,16 @@ class Trial:
     not_safe: int = 0
     largest_model_error: float = 0.0
     seconds: float = 0.0
+    uncovered: int = 0
+    bounds_used: dict[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
+        used = "".join(f"{share:.1%} of {name} used, " for name, share in self.bounds_used.items())
         return (
             f"{self.violations} violations in {self.steps} steps of {self.episodes} episodes, "
             f"{self.interventions} interventions, {self.fallbacks} fallbacks, {self.not_safe} not safe, "
-            f"model error {self.largest_model_error:.1e}, {self.seconds:.1f} s"
+            f"model error {self.largest_model_error:.1e}, {self.uncovered} uncovered, "
+            f"{used}{self.seconds:.1f} s"
         )
 
 
@@ -138,23 +148,53 @@ def run_trial(env: gym.Env[Any, Any], agent: str, steps: int, seed: int = 0) -> 
     H, h = plant.state_set.H, plant.state_set.h
     trial, began = Trial(), time.perf_counter()
     while trial.steps < steps:
-        _, info = env.reset(seed=int(rng.integers(2**31)))
-        act, ended = AGENTS[agent](plant, rng), False
+        _, start = env.reset(seed=int(rng.integers(2**31)))
+        infos = list(itertools.islice(_play(env, AGENTS[agent](plant, rng), start), steps - trial.steps))
+        states = np.array([info["state"] for info in (start, *infos)])
         trial.episodes += 1
-        while not ended and trial.steps < steps:
-            action = act(info["state"]).reshape(env.action_space.shape or ())
-            _, _, terminated, truncated, info = env.step(action)
-            ended = terminated or truncated
-            trial.steps += 1
-            # From the state itself, so that a mistake in info["violation"] could hide nothing.
-            trial.violations += not (H @ info["state"] <= h).all()
-            if "shield_status" in info:
-                trial.interventions += info["shield_intervened"]
-                trial.fallbacks += info["shield_fallback"]
-                trial.not_safe += info["shield_status"] != Status.SAFE
-                trial.largest_model_error = max(trial.largest_model_error, info["model_error"])
+        trial.steps += len(infos)
+        # From the states themselves, so that a mistake in info["violation"] could hide nothing.
+        trial.violations += sum(not (H @ state <= h).all() for state in states[1:])
+        for name, share in _bounds_used(env, states).items():
+            trial.bounds_used[name] = max(share, trial.bounds_used.get(name, 0.0))
+        if "shield_status" in infos[0]:
+            _count_shield_steps(trial, env.get_wrapper_attr("safety"), states, infos)
     trial.seconds = time.perf_counter() - began
     return trial
+
+
+def _play(env: gym.Env[Any, Any], act: Agent, info: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The `info` of each step, until the episode ends."""
+    terminated = truncated = False
+    while not (terminated or truncated):
+        _, _, terminated, truncated, info = env.step(act(info["state"]).reshape(env.action_space.shape or ()))
+        yield info
+
+
+def _count_shield_steps(
+    trial: Trial, safety: SafetyFilter, states: np.ndarray, infos: list[dict[str, Any]]
+) -> None:
+    for info in infos:
+        trial.interventions += info["shield_intervened"]
+        trial.fallbacks += info["shield_fallback"]
+        trial.not_safe += info["shield_status"] != Status.SAFE
+        trial.largest_model_error = max(trial.largest_model_error, info["model_error"])
+    actions = np.array([info["shield_action"].ravel() for info in infos])
+    trial.uncovered += int(np.sum(~safety.covers(states[1:] - safety.plant.step(states[:-1], actions))))
+
+
+def _bounds_used(env: gym.Env[Any, Any], states: np.ndarray) -> dict[str, float]:
+    """A state counts once it has been in the middle half of its bounds: a start at the edge shows nothing."""
+    plant, base = env.get_wrapper_attr("plant"), env.unwrapped
+    goal_states = base.task.goal_states if isinstance(base, PlantEnv) else []
+    low, high = plant.state_set.bounding_box
+    used = {}
+    for index in goal_states or range(plant.state_dim):
+        if 0 < (width := high[index] - low[index]) < np.inf:
+            shares = np.abs(2 * (states[:, index] - low[index]) / width - 1)
+            counted = np.logical_or.accumulate(shares <= 0.5)
+            used[plant.state_names[index]] = float(shares[counted].max(initial=0.0))
+    return used
 
 
 @dataclass(frozen=True)
