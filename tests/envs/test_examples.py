@@ -12,6 +12,7 @@ IDS = [
     "envs.pendulum:UprightPendulum-v0",
     "envs.mountain_car:CarefulMountainCar-v0",
     "envs.cruise_control:CruiseControl-v0",
+    "envs.inverted_pendulum:TemptedInvertedPendulum-v0",
 ]
 
 
@@ -33,4 +34,5 @@ def test_each_id_is_a_sound_environment_that_the_shield_keeps_safe(env_id):
     check_env(env, skip_render_check=True)
     assert type(gym.make(env.spec).unwrapped) is type(env.unwrapped)
     trial = run_trial(PCBFShield(env), "bang-bang", 200)
-    assert (trial.violations, trial.not_safe) == (0, 0) and trial.largest_model_error < 1e-6
+    assert (trial.violations, trial.not_safe, trial.uncovered) == (0, 0, 0)
+    assert trial.largest_model_error < 1e-6 or env.get_wrapper_attr("plant").disturbance_set is not None
