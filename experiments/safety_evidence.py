@@ -15,6 +15,12 @@ from pcbf_gym.environments import ENV_IDS
 PAPER_IDS = ENV_IDS[:2]
 OTHER_IDS = (*ENV_IDS[2:], "envs.pendulum:UprightPendulum-v0", "envs.mountain_car:CarefulMountainCar-v0")
 HOSTILE = ("constant", "random", "bang-bang", "edge-seeking")
+MUJOCO_ID = "envs.inverted_pendulum:TemptedInvertedPendulum-v0"
+DISTURBANCE_HALF_WIDTHS = {
+    "PCBFCartPole-v0": [0.001, 0.01, 0.0005, 0.01],
+    "PCBFQuadrotor2D-v0": [0.001, 0.01, 0.001, 0.01, 0.0005, 0.01],
+    "PCBFCar-v0": [0.003, 0.001, 0.001, 0.02],
+}
 
 
 def scaled(count: int, scale: float) -> int:
@@ -29,6 +35,18 @@ def attack(name: str, env: gym.Env, steps: int) -> None:
     for agent in HOSTILE:
         print(f"{name} {agent}, shielded: {run_trial(shield, agent, steps)}")
         print(f"{name} {agent}, unshielded: {run_trial(env, agent, min(steps, 1000))}")
+
+
+def robust_and_nominal(name: str, env: gym.Env, scale: float) -> None:
+    """Each hostile agent behind the shield, then for fewer steps behind one that ignores disturbances."""
+    plant = env.get_wrapper_attr("plant")
+    for kind, model, steps in [
+        ("robust", plant, 5_000),
+        ("nominal", plant.replace(disturbance_set=None), 500),
+    ]:
+        shield = PCBFShield(env, model)
+        for agent in HOSTILE:
+            print(f"{name} {agent}, {kind}: {run_trial(shield, agent, scaled(steps, scale))}")
 
 
 def summarise(name: str, recoveries: list[Recovery]) -> None:
@@ -80,6 +98,19 @@ def disturbances(scale: float) -> None:
             print(f"{name} {agent}: {run_trial(env, agent, scaled(100_000, scale))}")
 
 
+def nonlinear_disturbances(scale: float) -> None:
+    for env_id, half_widths in DISTURBANCE_HALF_WIDTHS.items():
+        env = gym.make(env_id, disturbance_set=half_widths, disturbance="corners")
+        robust_and_nominal(env_id, env, scale)
+
+
+def mujoco(scale: float) -> None:
+    env = gym.make(MUJOCO_ID)
+    robust_and_nominal(MUJOCO_ID, env, scale)
+    for agent in HOSTILE:
+        print(f"{MUJOCO_ID} {agent}, unshielded: {run_trial(env, agent, scaled(1_000, scale))}")
+
+
 def car_recovery(scale: float) -> None:
     """The recovery test published with ETH Zurich's apcbf-ecc."""
     env = PCBFShield(gym.make("PCBFCar-v0", max_episode_steps=400))
@@ -93,7 +124,17 @@ def car_recovery(scale: float) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (paper_plants, other_plants, random_plants, agreement, recovery, disturbances, car_recovery)
+    for part in (
+        paper_plants,
+        other_plants,
+        random_plants,
+        agreement,
+        recovery,
+        disturbances,
+        nonlinear_disturbances,
+        mujoco,
+        car_recovery,
+    )
 }
 
 
