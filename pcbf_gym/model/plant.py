@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import expm
 
 from pcbf_gym.model.arrays import Array, as_matrix, as_rows, as_vector, frozen
+from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
@@ -36,6 +37,7 @@ class Details(TypedDict, total=False):
     terminal: TerminalChoice | None
     name: str
     state_names: Sequence[str] | None
+    calibration: Calibration | None
 
 
 class Plant:
@@ -47,6 +49,7 @@ class Plant:
       row, which stand for their hull. It need not contain zero.
     - `horizon`, `terminal`: what filters use by default; automatic if left out.
     - `name`, `state_names`: labels for plots.
+    - `calibration`: how `disturbance_set` was measured. `calibrate`, `identify` and `fit` fill it in.
 
     >>> plant = Plant.discrete(
     ...     lambda x, u: [x[0] + x[1], x[1] + u[0]],
@@ -68,8 +71,15 @@ class Plant:
         terminal: TerminalChoice | None = None,
         name: str = "plant",
         state_names: Sequence[str] | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         _check_sets(state_set, input_set)
+        if not isinstance(calibration, Calibration | None):
+            raise TypeError(
+                f"calibration must be another plant's calibration or None, not {type(calibration).__name__}. "
+                "calibrate(env, plant) measures one."
+            )
+        self.calibration = calibration
         self.state_set, self.input_set = state_set, input_set
         self.state_dim, self.input_dim = n, m = state_set.dim, input_set.dim
         self.disturbance_set = (
@@ -171,7 +181,9 @@ class Plant:
         return cls.linear(A, B, state_set=state_set, input_set=input_set, **details)
 
     def replace(self, **changes: Any) -> Plant:
-        """The same dynamics with other sets or defaults."""
+        """The same dynamics with other sets or defaults. Another `disturbance_set` voids the calibration."""
+        if changes.get("disturbance_set", self.disturbance_set) is not self.disturbance_set:
+            changes.setdefault("calibration", None)
         return Plant(self.dynamics, **(self._settings() | changes))
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
