@@ -4,9 +4,10 @@ import functools
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pcbf_gym.environments.fingerprint import fingerprint
 from pcbf_gym.model import Plant
@@ -14,6 +15,16 @@ from pcbf_gym.safety import SafetyFilter
 
 # Environments of equal plants share a filter, whose solver is not safe to use from two threads.
 _SHARED_FILTER_LOCK = threading.Lock()
+
+
+class StateJudge(Protocol):
+    """The part of a `SafetyFilter` that judges states."""
+
+    horizon: int
+
+    def is_safe(self, x: ArrayLike) -> Any: ...
+
+    def value(self, x: ArrayLike) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class Judge:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._default: SafetyFilter | str | None = None
-        self.safety: SafetyFilter | None = None
+        self.safety: StateJudge | None = None
 
     def prepare(self) -> bool:
         """Build the default filter if it is needed. Returns whether there is a filter to ask."""
@@ -57,10 +68,10 @@ class Judge:
         with _SHARED_FILTER_LOCK:
             return bool(self._filter().value(state) < np.inf)
 
-    def _filter(self) -> SafetyFilter:
+    def _filter(self) -> StateJudge:
         self.prepare()
         found = self.safety or self._default
-        if not isinstance(found, SafetyFilter):
+        if found is None or isinstance(found, str):
             raise ValueError(found)
         return found
 

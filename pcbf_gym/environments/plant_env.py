@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.environments.actuators import Actuators
 from pcbf_gym.environments.disturbances import as_disturbance_set, make_disturbance
+from pcbf_gym.environments.judge import StateJudge
 from pcbf_gym.environments.rendering import draw_frame, prepare_drawing
 from pcbf_gym.environments.starts import START_KINDS, Regions
 from pcbf_gym.environments.tasks import Goal, Reward, make_task
 from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.safety import SafetyFilter
 
 TRAIL_LENGTH = 200
 
@@ -180,7 +180,7 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         """The state, as the vector shields read it, from other processes too."""
         return self.state
 
-    def judge_starts_by(self, safety: SafetyFilter) -> None:
+    def judge_starts_by(self, safety: StateJudge) -> None:
         """Draw starts that are safe or recoverable for this filter, rather than for the default one."""
         self._regions.judge.safety = safety
 

@@ -23,6 +23,8 @@ class ActionFormat:
         self._given_shape, self._flat_shape = (*batch, *space.shape), (*batch, plant.input_dim)
         half_width = np.ravel(space.high.astype(float) - space.low) / 2
         self.half_width = np.where(np.isfinite(half_width) & (half_width > 0), half_width, plant.input_scale)
+        # What a delayed environment is taken to apply until the first action arrives.
+        self.idle = np.ravel(np.clip(0.0, space.low, space.high)).astype(float)
 
         bounds = plant.input_set.bounding_box
         self._low, self._high = np.array(plant.input_bounds_float32 if space.dtype == np.float32 else bounds)

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from pcbf_gym.environments.fingerprint import all_alike, same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH
 from pcbf_gym.model import Plant
-from pcbf_gym.safety import BatchResult, SafetyFilter
+from pcbf_gym.safety import BatchResult
 from pcbf_gym.shield.actions import check_action_space
 from pcbf_gym.shield.bookkeeping import Bookkeeper
 from pcbf_gym.shield.placement import is_from_a_library, passes_state_keys_on
+from pcbf_gym.shield.sensor import Sample, StateFn
 from pcbf_gym.shield.state_keys import true_violations
-from pcbf_gym.shield.with_plant import StateFn, WithPlant, plant_and_state_fn
+from pcbf_gym.shield.with_plant import WithPlant, plant_and_state_fn
 
 # Calls a method, found through any wrappers, on every sub-environment: call(name, *args).
 Call = Callable[..., Sequence[Any]]
@@ -81,7 +82,11 @@ class BatchShield:
         if needs_wrapping and local_envs is not None:
             local_envs[:] = [WithPlant(env, plant, state_fn) for env in local_envs]
         elif not any(call("has_wrapper_attr", "state_fn")):
-            _judge_starts_by(self.books.safety, call)  # with no WithPlant among them, these are PlantEnvs
+            _judge_starts_by(self.books, call)  # with no WithPlant among them, these are PlantEnvs
+        self._read_samples: _Readings | None = None
+        if self.books.state_error.any() and all(call("has_wrapper_attr", "state_fn")):
+            call("_pcbf_expect_noise", self.books.state_error, self.books.start_judge)
+            self._read_samples = _Readings("_pcbf_samples", call, local_envs)
 
         self.trusts_info = _report_truly(call, plant) and all(map(is_from_a_library, vector_wrappers))
         self._read_states = _Readings("true_state", call, local_envs)
@@ -101,7 +106,7 @@ class BatchShield:
             raise gym.error.ResetNeeded("Call reset() on the shield before step().")
         proposed = self.books.actions.proposal(actions)
         # Read afresh, not remembered from the last step: a state may have been pushed since.
-        states = np.array(self._read_states(), dtype=float)
+        states = self.books.with_pending(_EVERY_ROW, self._readings())
         if rows is None:
             result = self.books.safety.filter_batch(states, proposed)
             self._decision = _Decision(_EVERY_ROW, states, proposed, result)
@@ -129,11 +134,18 @@ class BatchShield:
 
     def true_states(self, restarted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each environment's state and violation; for those `restarted`, as their last episode ended."""
+        if self._read_samples is not None:
+            pairs = enumerate(self._read_samples())
+            sample = Sample.stacked(
+                stepped if restarted is not None and restarted[row] else current
+                for row, (current, stepped) in pairs
+            )
+            return sample.state, sample.violation(self.books.plant)
         progress = self._read_progress()
         states = np.array([each.state for each in progress], dtype=float)
         for row in () if restarted is None else np.flatnonzero(restarted).tolist():
             states[row] = progress[row].final_state
-        return states, true_violations(self.books.safety.plant, states)
+        return states, true_violations(self.books.plant, states)
 
     def account(
         self, reached: np.ndarray, violations: np.ndarray
@@ -141,7 +153,11 @@ class BatchShield:
         """The penalties and `info` entries of the rows last decided, given where their steps led."""
         assert self._decision is not None
         self._history.append((self._decision.rows, self._decision.result.intervened.copy()))
-        return self.books.account(*self._decision, reached, violations)
+        sample = None
+        if self._read_samples is not None:
+            every_row = Sample.stacked(stepped for _, stepped in self._read_samples())
+            sample = Sample(*(part[self._decision.rows] for part in every_row))
+        return self.books.account(*self._decision, reached, violations, sample)
 
     def recent_interventions(self) -> list[list[bool]]:
         """For each environment, whether each of its latest actions was changed. Built only to render."""
@@ -150,6 +166,11 @@ class BatchShield:
             for row, flag in zip(np.arange(len(recent))[rows], intervened.tolist(), strict=True):
                 recent[row].append(flag)
         return recent
+
+    def _readings(self) -> np.ndarray:
+        if self._read_samples is None:
+            return np.array(self._read_states(), dtype=float)
+        return np.array([current.reading for current, _ in self._read_samples()])
 
 
 def _common_plant(plants: Sequence[Plant]) -> Plant:
@@ -161,14 +182,14 @@ def _common_plant(plants: Sequence[Plant]) -> Plant:
     return plants[0]
 
 
-def _judge_starts_by(safety: SafetyFilter, call: Call) -> None:
+def _judge_starts_by(books: Bookkeeper, call: Call) -> None:
     """For `PlantEnv`s whose own state the shield reads."""
     for own in call("get_wrapper_attr", "plant"):
-        if own.state_dim != safety.plant.state_dim:
+        if own.state_dim != books.plant.state_dim:
             raise ValueError(
-                f"The environments have {own.state_dim} states, but the plant has {safety.plant.state_dim}."
+                f"The environments have {own.state_dim} states, but the plant has {books.plant.state_dim}."
             )
-    call("judge_starts_by", safety)
+    call("judge_starts_by", books.start_judge)
 
 
 def _report_truly(call: Call, plant: Plant) -> bool:

@@ -7,8 +7,11 @@ import gymnasium as gym
 import numpy as np
 
 from pcbf_gym.model import Plant
+from pcbf_gym.model.delay import checked_delay
 from pcbf_gym.safety import BatchResult, FilterResult, SafetyFilter
 from pcbf_gym.shield.actions import ActionFormat
+from pcbf_gym.shield.filtering import AtStart, for_each_state, shield_filter
+from pcbf_gym.shield.sensor import Sample
 from pcbf_gym.shield.state_keys import true_violation
 from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length
 
@@ -27,16 +30,26 @@ class Bookkeeper:
         filter_options: dict[str, Any],
         env_count: int | None = None,
     ) -> None:
-        """`env_count` is `None` for one environment, whose arrays have no axis of rows."""
+        """`env_count` is `None` for one environment, whose arrays have no axis of rows.
+
+        `filter_options` may hold a `delay`.
+        """
         self.actions = ActionFormat(action_space, plant, () if env_count is None else (env_count,))
         self._half_width = self.actions.half_width
         self.set_correction_penalty(correction_penalty)
-        self.safety = SafetyFilter(plant, **filter_options)
+        self.plant = plant
+        self.delay = checked_delay(filter_options.get("delay", 0), plant)
+        self.state_error = for_each_state(filter_options.get("state_error", 0.0), "state_error", plant)
+        self.safety = shield_filter(plant, **filter_options)
+        self._first_pending = np.tile(self.actions.idle, self.delay)
+        self._pending = np.tile(self._first_pending, (env_count or 1, 1))
+        self.start_judge = AtStart(self.safety, self._first_pending, self.state_error)
 
         self._ones = np.ones(plant.input_dim)
         self._ordinary_correction = _LARGEST_CORRECTION * float(self._half_width.min())
         self._violations = np.zeros(env_count or 1, dtype=int)
         self._interventions = np.zeros(env_count or 1, dtype=int)
+        self._errors_beyond = np.zeros(env_count or 1, dtype=int)
         self._watchdog = Watchdog(self.safety, filter_options.get("margin", 0.0), env_count or 1)
 
     def set_correction_penalty(self, weight: float) -> None:
@@ -49,8 +62,13 @@ class Bookkeeper:
         """Forget the plans and totals of these environments, or of all."""
         self.safety.reset(rows)
         index = slice(None) if rows is None else rows
-        self._violations[index] = self._interventions[index] = 0
+        self._violations[index] = self._interventions[index] = self._errors_beyond[index] = 0
+        self._pending[index] = self._first_pending
         self._watchdog.begin_episodes(index)
+
+    def with_pending(self, rows: Rows, states: np.ndarray) -> np.ndarray:
+        """The plant's own states as the filter takes them."""
+        return np.concatenate([states, self._pending[rows]], axis=-1) if self.delay else states
 
     def account(
         self,
@@ -60,13 +78,22 @@ class Bookkeeper:
         result: FilterResult | BatchResult,
         reached: np.ndarray,
         violations: float | np.ndarray,
+        sample: Sample | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """The penalty to subtract from the reward, and the shield's `info` entries, for one step."""
+        """The penalty to subtract from the reward, and the shield's `info` entries, for one step.
+
+        `states` are those that the filter got. `sample` is what a noisy `state_fn` made of `reached`.
+        """
         squared_correction = np.square(self._correction(proposed, result.action))
-        errors = reached - self.safety.plant.step(states, result.action)
-        self._watchdog.watch(rows, states, result.status, errors, reached)
+        errors, beyond = self._follow(rows, states, result, reached if sample is None else sample.reading)
+        if sample is not None:
+            beyond = beyond | self._watchdog.check_readings(sample, self.state_error)
+        if beyond is False:
+            beyond = np.zeros(len(states), dtype=bool) if states.ndim > 1 else False
+        else:
+            self._errors_beyond[rows] += beyond
         if any_of(violations > 0):
-            self._count_violations(rows, reached)
+            self._count_violations(rows, reached, sample)
         intervention_totals = self._interventions[rows] = self._interventions[rows] + result.intervened
         return squared_correction.dot(self._penalty_weights), {
             "shield_action": self.actions.for_environment(result.action),
@@ -76,9 +103,22 @@ class Bookkeeper:
             "shield_fallback": result.fallback,
             "pcbf_value": result.value,
             "model_error": np.maximum.reduce(np.abs(errors), -1),
+            "error_beyond_bound": beyond,
+            "episode_errors_beyond_bound": self._errors_beyond[rows] + 0,  # a copy
             "episode_violations": self._violations[rows] + 0,  # a copy
             "episode_interventions": intervention_totals,
         }
+
+    def _follow(
+        self, rows: Rows, states: np.ndarray, result: FilterResult | BatchResult, readings: np.ndarray
+    ) -> tuple[np.ndarray, Any]:
+        """Move the pending actions on. Returns the model's errors, and which are beyond the bound."""
+        predicted = self.safety.plant.step(states, result.action)
+        if self.delay:
+            self._pending[rows] = predicted[..., self.plant.state_dim :]
+            readings = self.with_pending(rows, readings)
+        errors = readings - predicted
+        return errors, self._watchdog.watch(rows, states, result.status, errors, readings)
 
     def _correction(self, proposed: np.ndarray, applied: np.ndarray) -> np.ndarray:
         correction = applied - proposed
@@ -88,9 +128,12 @@ class Bookkeeper:
         capped = np.minimum(np.abs(correction), _LARGEST_CORRECTION * self._half_width)
         return np.where(np.isfinite(correction), capped, 2 * self._half_width)
 
-    def _count_violations(self, rows: Rows, reached: np.ndarray) -> None:
+    def _count_violations(self, rows: Rows, reached: np.ndarray, sample: Sample | None) -> None:
         """From the states themselves: what `info` reports may include the environment's own number."""
-        violated = [true_violation(self.safety.plant, state) > 0 for state in np.atleast_2d(reached)]
+        if sample is None:
+            violated = [true_violation(self.plant, state) > 0 for state in np.atleast_2d(reached)]
+        else:
+            violated = sample.violation(self.plant) > 0
         flags = np.reshape(violated, reached.shape[:-1])
         self._violations[rows] += flags
         self._watchdog.report_violations(rows, flags)
@@ -103,7 +146,7 @@ class HasBookkeeper:
 
     @property
     def safety(self) -> SafetyFilter:
-        """The filter that checks each action."""
+        """The filter that checks each action. With a delay, its states end with the pending actions."""
         return self._books.safety
 
     @property

@@ -6,12 +6,14 @@ from collections.abc import Callable
 import gymnasium as gym
 
 _DISRUPTIONS = {
+    "TransformAction": "changes actions",
+    "StickyAction": "changes actions",
     "RepeatAction": "repeats actions",
     "MaxAndSkipObservation": "repeats actions",
     "Autoreset": "starts new episodes",
 }
 # Older versions of Gymnasium lack some of these.
-_DISRUPTIVE_WRAPPERS: dict[type, str] = {gym.ActionWrapper: "changes actions"} | {
+_DISRUPTIVE_WRAPPERS: dict[type, str] = {
     getattr(gym.wrappers, name): effect
     for name, effect in _DISRUPTIONS.items()
     if hasattr(gym.wrappers, name)
@@ -26,8 +28,11 @@ def wrong_order(wrapper: str, effect: str, shield: str = "PCBFShield") -> ValueE
     )
 
 
-def check_inner_wrappers(find: Callable[[type], str | None], shield_class: type) -> None:
-    """`find` gives the name of an inner wrapper of that class, or `None` if there is none."""
+def check_inner_wrappers(find: Callable[[type], str | None], shield_class: type, delay: int) -> None:
+    """`find` gives the name of an inner wrapper of that class, or `None` if there is none.
+
+    With a delay, an `ActionWrapper` of the user's own is taken for what causes it.
+    """
     if find(shield_class):
         raise ValueError(
             "The environment is already shielded. Use the id without 'Shielded', or drop one shield."
@@ -35,6 +40,9 @@ def check_inner_wrappers(find: Callable[[type], str | None], shield_class: type)
     for wrapper_class, effect in _DISRUPTIVE_WRAPPERS.items():
         if name := find(wrapper_class):
             raise wrong_order(name, effect)
+    if not delay and (name := find(gym.ActionWrapper)):
+        refusal = wrong_order(name, "changes actions")
+        raise ValueError(f"{refusal} If it only delays them, keep it inside and give the shield that delay.")
 
 
 def layer_names(description: str) -> list[str]:

@@ -5,14 +5,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Plant
 from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
 from pcbf_gym.shield.placement import layer_names, wrong_order
+from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import check_local_wrappers
 from pcbf_gym.shield.state_keys import set_state_keys
-from pcbf_gym.shield.with_plant import StateFn
 
 
 class VectorPCBFShield(HasBookkeeper, VectorWrapper):
@@ -35,10 +36,13 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
         plant: Plant | None = None,
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
+        *,
+        delay: int = 0,
+        state_error: ArrayLike = 0.0,
         **filter_options: Any,
     ) -> None:
         super().__init__(env)
-        self._base, wrappers = _checked_layers(env)
+        self._base, wrappers = _checked_layers(env, delay)
         self._mode = self._base.autoreset_mode
         self._shield = BatchShield(
             self._base.call,
@@ -48,7 +52,7 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
             plant,
             state_fn,
             correction_penalty,
-            filter_options,
+            filter_options | {"delay": delay, "state_error": state_error},
         )
         self._books = self._shield.books
         self._about_to_reset = np.zeros(self.num_envs, dtype=bool)
@@ -139,7 +143,7 @@ def _add_entries(infos: dict[str, Any], entries: dict[str, np.ndarray], mask: np
         infos[f"_{key}"] = mask.copy()
 
 
-def _checked_layers(env: VectorEnv) -> tuple[SyncVectorEnv | AsyncVectorEnv, list[VectorWrapper]]:
+def _checked_layers(env: VectorEnv, delay: int) -> tuple[SyncVectorEnv | AsyncVectorEnv, list[VectorWrapper]]:
     """The unwrapped vector environment and its wrappers, once none is found to change actions."""
     wrappers = []
     while isinstance(env, VectorWrapper):
@@ -152,9 +156,9 @@ def _checked_layers(env: VectorEnv) -> tuple[SyncVectorEnv | AsyncVectorEnv, lis
         wrappers.append(env)
         env = env.env
     if isinstance(env, SyncVectorEnv):
-        check_local_wrappers(env.envs)
+        check_local_wrappers(env.envs, delay)
     elif isinstance(env, AsyncVectorEnv):
-        _check_workers(env)
+        _check_workers(env, delay)
     else:
         raise ValueError(
             f"The shield needs a SyncVectorEnv or an AsyncVectorEnv, got {type(env).__name__}. "
@@ -163,9 +167,9 @@ def _checked_layers(env: VectorEnv) -> tuple[SyncVectorEnv | AsyncVectorEnv, lis
     return env, wrappers
 
 
-def _check_workers(env: AsyncVectorEnv) -> None:
+def _check_workers(env: AsyncVectorEnv, delay: int) -> None:
     """The workers' wrappers are out of reach, so look at a copy of each kind of environment."""
     kinds = [tuple(layer_names(description)) for description in env.call("__str__")]
     for make in dict(zip(kinds, env.env_fns, strict=True)).values():
         with make() as probe:
-            check_local_wrappers([probe])
+            check_local_wrappers([probe], delay)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.safety import SafetyFilter, Status
+from pcbf_gym.shield.sensor import Sample
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -15,19 +16,23 @@ Rows = int | slice | np.ndarray
 
 # Relative to the smallest state scale. An error below it is float64 rounding, and skips the filter's check.
 _ROUNDING = 1e-13
+# Relative to a reading, which often passes through a float32 observation.
+_READING_ROUNDING = float(np.finfo(np.float32).eps)
 
 _SAFE = Status.SAFE.value
 _CHECK_THE_MODEL = (
-    "Check the model, state_fn and any wrapper inside the shield, or allow for the error with the plant's "
-    "disturbance_set."
+    "Check the model, state_fn, delay and any wrapper inside the shield, or allow for the error: "
+    "pcbf_gym.calibrate(env, plant) measures it and makes it the plant's disturbance_set."
 )
 _CAUSES = {
     "push": "the state was pushed by {push:.3g} between two steps, which no shield can foresee. If nothing "
-    "moves it on purpose, check that state_fn has no noise.",
+    "moves it on purpose, check that state_fn has no noise, or bound that with state_error.",
+    "misreading": "state_fn has been further from the true state than state_error allows. Raise that bound.",
     "model": "a model error of {error:.3g} in one step, which the guarantee does not cover. "
     + _CHECK_THE_MODEL,
     "margin": "a model error of {error:.3g} in one step. That is within the margin, but errors add up and a "
-    "margin proves nothing. Allow for the error with the plant's disturbance_set.",
+    "margin proves nothing. Allow for the error with the plant's disturbance_set, which "
+    "pcbf_gym.calibrate(env, plant) measures.",
     "first order": "a disturbance of {error:.3g} on a nonlinear plant, where disturbance_set is allowed for "
     "only to first order. Enlarge the set, or add a margin.",
     "sampled terminal": "the terminal set's invariance was only sampled. Try terminal='steady_state'.",
@@ -58,10 +63,13 @@ class Watchdog:
 
     def watch(
         self, rows: Rows, states: np.ndarray, status: Any, errors: np.ndarray, reached: np.ndarray
-    ) -> None:
-        """Note a step from `states`, which had that status, to `reached`, which is `errors` off the model."""
-        if not (self._covers_rounding and length(errors) <= self._rounding):
-            self._check_errors(errors)
+    ) -> Any:
+        """Note a step from `states`, which had that status, to `reached`, which is `errors` off the model.
+
+        Returns whether each error is beyond the bound, or just `False` if all are mere rounding.
+        """
+        is_exact = self._covers_rounding and length(errors) <= self._rounding
+        beyond = False if is_exact else self._check_errors(errors)
         if not any_of(status != _SAFE):
             self._promised[rows], self._errors[rows], self._pushes[rows] = True, errors, 0.0
         else:
@@ -69,6 +77,21 @@ class Watchdog:
             for step in zip(numbers, statuses, *np.atleast_2d(states, errors), strict=True):
                 self._note(*step)
         self._last_states[rows] = reached
+        return beyond
+
+    def check_readings(self, sample: Sample, bound: np.ndarray) -> Any:
+        """Whether each reading is known to be further from the true state than `bound`."""
+        gaps = np.abs(sample.reading - sample.state)
+        beyond = (gaps > bound + _READING_ROUNDING * (np.abs(sample.reading) + bound)).any(axis=-1)
+        if "misread state" not in self._warned and any_of(beyond):
+            self._warned.add("misread state")
+            logger.warning(
+                "state_fn is %.3g from the environment's own state, which is more than state_error allows. "
+                "Raise that bound. If the environment's `state` is not the plant's, give the true one with "
+                "WithPlant(env, plant, true_state_fn) inside the shield. This warning is not repeated.",
+                _size(gaps),
+            )
+        return beyond
 
     def report_violations(self, rows: Rows, violated: Any) -> None:
         """Call after `watch`, with a flag for each of its rows."""
@@ -83,15 +106,18 @@ class Watchdog:
                     _CAUSES[cause].format(error=_size(error), push=push),
                 )
 
-    def _check_errors(self, errors: np.ndarray) -> None:
-        if "uncovered error" not in self._warned and not self._covers(errors):
+    def _check_errors(self, errors: np.ndarray) -> Any:
+        beyond = np.logical_not(self._safety.covers(errors))
+        if "uncovered error" not in self._warned and any_of(beyond):
             self._warned.add("uncovered error")
             logger.warning(
                 "The environment's state is %.3g from the plant's prediction, which the shield's guarantee "
-                "does not cover. %s info['model_error'] has each step's error; this warning is not repeated.",
+                "does not cover. %s info['model_error'] has each step's error, and "
+                "info['error_beyond_bound'] marks such steps; this warning is not repeated.",
                 _size(errors),
                 _CHECK_THE_MODEL,
             )
+        return beyond
 
     def _note(self, env: int, status: str, state: np.ndarray, error: np.ndarray) -> None:
         if status == _SAFE:
@@ -106,6 +132,7 @@ class Watchdog:
         plant, is_covered, is_exact = self._safety.plant, self._covers(error), length(error) <= self._rounding
         suspects = {
             "push": push > (0.0 if is_covered else _size(error)),
+            "misreading": "misread state" in self._warned,
             "model": not is_covered,
             "margin": self._has_margin and not is_exact,
             "first order": plant.disturbance_set is not None and not plant.is_linear,

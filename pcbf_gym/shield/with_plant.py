@@ -1,18 +1,18 @@
 """Tying a plant to an environment that knows nothing of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.environments.plant_env import Progress
+from pcbf_gym.environments.judge import StateJudge
+from pcbf_gym.environments.plant_env import PlantEnv, Progress
 from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
+from pcbf_gym.shield.sensor import Sample, Sensor, StateFn, flat_state
 from pcbf_gym.shield.state_keys import true_violation, with_state_keys
-
-StateFn = Callable[[Any], ArrayLike]
 
 
 def state_attribute(env: Any) -> ArrayLike:
@@ -29,6 +29,10 @@ def state_attribute(env: Any) -> ArrayLike:
 class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
     """A wrapper that knows an environment's plant and reads its true state."""
 
+    # Only for a noisy `state_fn`. Wrappers with the same one share a sensor, which the innermost updates.
+    _sensor: Sensor | None = None
+    _updates_sensor = False
+
     def __init__(self, env: gym.Env[Any, Any], plant: Plant | None, state_fn: StateFn | None) -> None:
         super().__init__(env)
         self.plant = _own_plant(env) if plant is None else plant
@@ -39,15 +43,42 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
 
     def true_state(self) -> np.ndarray:
         """A flat float64 copy of the environment's state, its entries in NumPy's order."""
-        state = np.array(self.state_fn(self._base), dtype=float)
-        if state.size != self.plant.state_dim:
-            raise ValueError(
-                f"The environment's state has shape {state.shape}, but the plant has "
-                f"{self.plant.state_dim} states. Pass a state_fn that returns the plant's state."
-            )
-        return state if state.ndim == 1 else state.ravel()
+        if self._sensor is not None:
+            return self._sensor.current().state.copy()
+        return flat_state(self.state_fn(self._base), self.plant.state_dim)
+
+    def _pcbf_expect_noise(self, bound: np.ndarray, judge: StateJudge | None = None) -> None:
+        """From now on, take `state_fn` to be only within `bound` of the true state.
+
+        Found by name through any wrappers, hence the prefix. `judge` is for the starts of a `PlantEnv`.
+        """
+        inner = _outermost_plant_wrapper(self.env)
+        if inner is not None and _function(inner.state_fn) == _function(self.state_fn):
+            inner._pcbf_expect_noise(bound, judge)
+            self._sensor = inner._sensor
+            return
+        truth = None if inner is None or inner.state_fn is state_attribute else inner.state_fn
+        self._sensor, self._updates_sensor = Sensor(self._base, self.state_fn, truth, bound), True
+        if judge is not None and truth is None:
+            self._judge_starts_by(judge)
+
+    def _judge_starts_by(self, judge: StateJudge) -> None:
+        if isinstance(self._base, PlantEnv) and self.plant.state_dim == self._base.plant.state_dim:
+            self._base.judge_starts_by(judge)
+
+    def _describe_reset(self, info: dict[str, Any]) -> dict[str, Any]:
+        if self._sensor is not None and self._updates_sensor:
+            self._sensor.update(info)
+        return self._describe(self.true_state(), info)
+
+    def _state_after_step(self, info: dict[str, Any]) -> np.ndarray:
+        if self._sensor is not None and self._updates_sensor:
+            self._sensor.update_after_step(info)
+        return self.true_state()
 
     def _describe(self, state: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+        if self._sensor is not None:
+            return with_state_keys(info, state, float(self._sensor.current().violation(self.plant)))
         return with_state_keys(info, state, true_violation(self.plant, state))
 
 
@@ -74,15 +105,20 @@ class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._episodes, self._final_state = self._episodes + 1, self._reached
-        return observation, self._describe(self.true_state(), info)
+        return observation, self._describe_reset(info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._reached = self.true_state()
+        self._reached = self._state_after_step(info)
         return observation, reward, terminated, truncated, self._describe(self._reached, info)
 
     def _pcbf_progress(self) -> Progress:
         return Progress(self._episodes, self.true_state(), self._final_state)
+
+    def _pcbf_samples(self) -> tuple[Sample, Sample]:
+        """Of a noisy `state_fn`: the current one, and the one that the last step led to."""
+        assert self._sensor is not None
+        return self._sensor.current(), self._sensor.stepped()
 
 
 def plant_and_state_fn(env: gym.Env[Any, Any]) -> tuple[Plant, StateFn]:
@@ -103,6 +139,10 @@ def wrappers_of(env: gym.Env[Any, Any]) -> Iterator[gym.Wrapper[Any, Any, Any, A
 
 def _outermost_plant_wrapper(env: gym.Env[Any, Any]) -> PlantWrapper | None:
     return next((layer for layer in wrappers_of(env) if isinstance(layer, PlantWrapper)), None)
+
+
+def _function(state_fn: StateFn) -> StateFn:
+    return state_fn.function if isinstance(state_fn, Portable) else state_fn
 
 
 def _own_plant(env: gym.Env[Any, Any]) -> Plant:

@@ -12,13 +12,14 @@ _STATUS_KEYS = [(status.value, f"shield/{status.value}_share") for status in Sta
 class ShieldCallback(BaseCallback):
     """Logs violations, interventions and the share of each status under `shield/`.
 
-    `violations`, `interventions` and `fallbacks` are totals, and also attributes. The rates and
-    shares cover the steps since the log was last written. Without a shield only violations are logged.
+    `violations`, `interventions`, `fallbacks` and `errors_beyond_bound` are totals, and also attributes.
+    The rates and shares cover the steps since the log was last written. Without a shield only violations
+    are logged.
     """
 
     def __init__(self, verbose: int = 0) -> None:
         super().__init__(verbose)
-        self.violations = self.interventions = self.fallbacks = 0
+        self.violations = self.interventions = self.fallbacks = self.errors_beyond_bound = 0
 
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
@@ -36,6 +37,8 @@ class ShieldCallback(BaseCallback):
             interventions = sum([info["shield_intervened"] for info in infos])
             self.interventions += interventions
             self.fallbacks += sum([info["shield_fallback"] for info in infos])
+            self.errors_beyond_bound += sum([info["error_beyond_bound"] for info in infos])
+            logger.record("shield/errors_beyond_bound", self.errors_beyond_bound)
             logger.record("shield/interventions", self.interventions)
             logger.record("shield/fallbacks", self.fallbacks)
             logger.record_mean("shield/intervention_rate", interventions / count)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
@@ -12,9 +13,9 @@ from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
 from pcbf_gym.shield.forwarding import PENALTY
 from pcbf_gym.shield.placement import check_inner_wrappers, wrong_order
+from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import PCBFShield, check_local_wrappers
 from pcbf_gym.shield.state_keys import with_state_keys
-from pcbf_gym.shield.with_plant import StateFn
 
 __all__ = ["VecPCBFShield"]
 
@@ -32,12 +33,15 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
         plant: Plant | None = None,
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
+        *,
+        delay: int = 0,
+        state_error: ArrayLike = 0.0,
         **filter_options: Any,
     ) -> None:
         if not isinstance(venv, VecEnv):
             raise TypeError(f"VecPCBFShield wraps a Stable-Baselines3 VecEnv, got {type(venv).__name__}.")
         super().__init__(venv)
-        base, wrappers = _checked_layers(venv)
+        base, wrappers = _checked_layers(venv, delay)
         self._shield = BatchShield(
             base.env_method,
             base.envs if isinstance(base, DummyVecEnv) else None,
@@ -46,7 +50,7 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             plant,
             state_fn,
             correction_penalty,
-            filter_options,
+            filter_options | {"delay": delay, "state_error": state_error},
         )
         self._books = self._shield.books
         self._normalizers = [wrapper for wrapper in wrappers if isinstance(wrapper, VecNormalize)]
@@ -121,7 +125,7 @@ def _penalised(rewards: np.ndarray, penalties: np.ndarray) -> np.ndarray:
     return (rewards - penalties).astype(np.promote_types(rewards.dtype, np.float32))
 
 
-def _checked_layers(venv: VecEnv) -> tuple[VecEnv, list[VecEnvWrapper]]:
+def _checked_layers(venv: VecEnv, delay: int) -> tuple[VecEnv, list[VecEnvWrapper]]:
     """The unwrapped vector environment and its wrappers, once none is found to change actions."""
     wrappers = []
     while isinstance(venv, VecEnvWrapper):
@@ -132,9 +136,9 @@ def _checked_layers(venv: VecEnv) -> tuple[VecEnv, list[VecEnvWrapper]]:
         wrappers.append(venv)
         venv = venv.venv
     if isinstance(venv, DummyVecEnv):
-        check_local_wrappers(venv.envs)
+        check_local_wrappers(venv.envs, delay)
     else:
         check_inner_wrappers(
-            lambda kind: kind.__name__ if any(venv.env_is_wrapped(kind)) else None, PCBFShield
+            lambda kind: kind.__name__ if any(venv.env_is_wrapped(kind)) else None, PCBFShield, delay
         )
     return venv, wrappers

@@ -60,6 +60,8 @@ def test_a_safe_action_passes_bit_for_bit():
         "shield_fallback": False,
         "pcbf_value": 0.0,
         "model_error": 0.0,
+        "error_beyond_bound": False,
+        "episode_errors_beyond_bound": 0,
         "episode_violations": 0,
         "episode_interventions": 0,
         "task_reward": reward,

@@ -33,6 +33,7 @@ def test_tensorboard_gets_totals_and_the_latest_shares(tmp_path):
         "violations": sum(info["cost"] for info in env.infos),
         "interventions": sum(info["shield_intervened"] for info in env.infos),
         "fallbacks": 0,
+        "errors_beyond_bound": 0,
         "violation_rate": np.mean([info["cost"] for info in latest]),
         "intervention_rate": np.mean([info["shield_intervened"] for info in latest]),
     }
