@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -21,6 +22,7 @@ from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
 from pcbf_gym.model.integration import checked_time_step, discretise
 from pcbf_gym.model.kernel import Kernel
 from pcbf_gym.model.linearity import is_affine
+from pcbf_gym.model.saved import plant_file
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.terminal import TerminalChoice
@@ -185,6 +187,15 @@ class Plant:
         if changes.get("disturbance_set", self.disturbance_set) is not self.disturbance_set:
             changes.setdefault("calibration", None)
         return Plant(self.dynamics, **(self._settings() | changes))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole plant as JSON. If that fails, a file that is already there stays as it was."""
+        plant_file.save({"dynamics": self.dynamics, **self._settings()}, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Plant:
+        """The plant that `save` wrote. The file holds no code, so loading runs none."""
+        return plant_file.load(path, cls)
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The next state, without disturbance. Rows of states and inputs give rows; a column is one state."""

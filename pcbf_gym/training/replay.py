@@ -7,10 +7,11 @@ from typing import Any
 
 from PIL import Image
 
+from pcbf_gym.model.files import write_atomically
 from pcbf_gym.training.agent import load_agent, one_torch_thread
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.evaluation import FIRST_HELD_OUT_SEED, Phase, play
-from pcbf_gym.training.store import load_run, same_environment, write_atomically
+from pcbf_gym.training.store import load_run, same_environment
 from pcbf_gym.training.subject import Subject, find_spec
 
 logger = logging.getLogger("pcbf_gym")

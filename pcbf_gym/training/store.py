@@ -5,12 +5,12 @@ import json
 import math
 import os
 import shutil
-import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pcbf_gym.model.files import staging_path, write_atomically, write_through
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, METHOD_DEFAULTS
 from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, first_conflict
@@ -69,11 +69,11 @@ def encode_run(run: Run, model: bytes | None) -> dict[str, bytes]:
 
 def save_run(folder: Path, files: Mapping[str, bytes]) -> None:
     """Make `folder` appear complete or not at all. A run that is already there is kept."""
-    staging = _staging_path(folder)
+    staging = staging_path(folder)
     staging.mkdir(parents=True)
     try:
         for name, content in files.items():
-            _write_through(staging / name, content)
+            write_through(staging / name, content)
         if not folder.exists():
             staging.rename(folder)
     finally:
@@ -84,16 +84,6 @@ def save_run(folder: Path, files: Mapping[str, bytes]) -> None:
 def save_failure(folder: Path, label: str, error: str) -> None:
     record = {"format_version": FORMAT_VERSION, "run": label, "error": error}
     write_atomically(_failure_path(folder), json.dumps(record, indent=1).encode())
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    staging = _staging_path(path)
-    try:
-        _write_through(staging, content)
-        staging.replace(path)
-    finally:
-        staging.unlink(missing_ok=True)
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
@@ -188,14 +178,3 @@ def _read_failure(path: Path, name: str) -> dict[str, str]:
 
 def _failure_path(folder: Path) -> Path:
     return folder.with_name(folder.name + _FAILURE_SUFFIX)
-
-
-def _staging_path(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-
-
-def _write_through(path: Path, content: bytes) -> None:
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())

@@ -29,7 +29,7 @@ def test_records_agree_with_what_the_environment_saw(tmp_path, register):
 
 
 def test_an_interrupted_study_resumes_to_the_same_results(tmp_path, unbroken, monkeypatch):
-    write = store._write_through
+    write = store.write_through
 
     def interrupted_in_the_second_run(path, content):
         if path.name == "traces.json" and "seed1" in path.parent.name:
@@ -37,7 +37,7 @@ def test_an_interrupted_study_resumes_to_the_same_results(tmp_path, unbroken, mo
         write(path, content)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(store, "_write_through", interrupted_in_the_second_run)
+        patch.setattr(store, "write_through", interrupted_in_the_second_run)
         tiny_study(seeds=2).run(tmp_path, progress=False)
     assert {path.name for path in tmp_path.glob("*/*")} == {"mpc", "random", "ppo-shielded-seed0"}
     first = snapshot(tmp_path)

@@ -1,0 +1,1 @@
+"""Plants as JSON files, which hold numbers and names but no code."""
