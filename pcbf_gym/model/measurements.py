@@ -1,0 +1,101 @@
+"""Lets a study answer every `calibrate` or `identify` call of an environment with the plant of the first."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import inspect
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec
+
+import numpy as np
+
+from pcbf_gym.model.plant import Plant
+from pcbf_gym.model.sets import Polytope
+
+_P = ParamSpec("_P")
+_DIGITS = 6  # that tell two calls apart: another machine may round the later ones differently
+_PROBES = 8
+
+_IN_USE: ContextVar[Measurements | None] = ContextVar("measurements", default=None)
+# A module may measure its plant when it is imported, before any study begins.
+_RECENT: deque[tuple[str, Plant]] = deque(maxlen=32)
+
+
+class NotMeasuredError(ValueError):
+    """A call asks for another plant than those at hand, and no other may be measured."""
+
+
+@dataclass
+class Measurements:
+    """Plants, each under a name for the call that measured it. Unless `is_closed`, new calls add theirs."""
+
+    plants: dict[str, Plant] = field(default_factory=dict)
+    is_closed: bool = False
+
+    def in_use(self) -> contextlib.AbstractContextManager[None]:
+        return _using(self)
+
+    def adopt(self, plant: Plant) -> None:
+        """Add the measurement that this plant came from, if this process made it at some other time."""
+        for name, measured in _RECENT:
+            if plant.calibration is not None and measured.calibration is plant.calibration:
+                self.plants.setdefault(name, measured)
+
+
+def measured_once(measure: Callable[_P, Plant]) -> Callable[_P, Plant]:
+    """While `Measurements` are in use, a call with the arguments of an earlier one gets that one's plant."""
+
+    @functools.wraps(measure)
+    def look_up_or_measure(*args: _P.args, **kwargs: _P.kwargs) -> Plant:
+        name = _call_name(measure.__name__, inspect.signature(measure).bind(*args, **kwargs).arguments)
+        known = _IN_USE.get() or Measurements()
+        if name not in known.plants:
+            if known.is_closed:
+                raise NotMeasuredError(
+                    f"{measure.__name__} is called with other arguments than when the study's plant was "
+                    "measured. Give it the same ones every time, with a fixed seed"
+                )
+            with _using(None):  # calls that it makes itself are its own affair
+                known.plants[name] = measure(*args, **kwargs)
+            _RECENT.append((name, known.plants[name]))
+        return known.plants[name]
+
+    return look_up_or_measure
+
+
+@contextlib.contextmanager
+def _using(measurements: Measurements | None) -> Iterator[None]:
+    token = _IN_USE.set(measurements)
+    try:
+        yield
+    finally:
+        _IN_USE.reset(token)
+
+
+def _call_name(method: str, arguments: Mapping[str, Any]) -> str:
+    described = [(name, _described(value)) for name, value in sorted(arguments.items()) if name != "progress"]
+    return f"{method}-{hashlib.sha256(repr(described).encode()).hexdigest()[:12]}"
+
+
+def _described(value: Any) -> Any:
+    """What is the same of an argument in every process. Of a simulator, that is only its class."""
+    if isinstance(value, Plant):
+        shares = np.linspace(0.1, 0.9, _PROBES)[:, None] ** np.arange(1, 1 + value.state_dim + value.input_dim)
+        steps = value.step(*np.hsplit(shares, [value.state_dim]))
+        return _described([value.state_set, value.input_set, value.horizon, steps])
+    if isinstance(value, Polytope):
+        return _described([value.H, value.h])
+    if isinstance(value, np.ndarray | np.generic):
+        return _described(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(value, float):
+        return f"{value + 0.0:.{_DIGITS}g}"
+    if isinstance(value, int | str | None):
+        return str(value)
+    return "function" if callable(value) else type(getattr(value, "unwrapped", value)).__name__
