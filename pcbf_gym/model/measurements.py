@@ -15,11 +15,11 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from pcbf_gym.model.plant import Plant
+from pcbf_gym.model.saved.plant_file import probes
 from pcbf_gym.model.sets import Polytope
 
 _P = ParamSpec("_P")
 _DIGITS = 6  # that tell two calls apart: another machine may round the later ones differently
-_PROBES = 8
 
 _IN_USE: ContextVar[Measurements | None] = ContextVar("measurements", default=None)
 # A module may measure its plant when it is imported, before any study begins.
@@ -39,6 +39,10 @@ class Measurements:
 
     def in_use(self) -> contextlib.AbstractContextManager[None]:
         return _using(self)
+
+    def opened(self) -> Measurements:
+        """The same plants, open to new ones: an import may measure those of other environments too."""
+        return Measurements(self.plants)
 
     def adopt(self, plant: Plant) -> None:
         """Add the measurement that this plant came from, if this process made it at some other time."""
@@ -85,8 +89,7 @@ def _call_name(method: str, arguments: Mapping[str, Any]) -> str:
 def _described(value: Any) -> Any:
     """What is the same of an argument in every process. Of a simulator, that is only its class."""
     if isinstance(value, Plant):
-        shares = np.linspace(0.1, 0.9, _PROBES)[:, None] ** np.arange(1, 1 + value.state_dim + value.input_dim)
-        steps = value.step(*np.hsplit(shares, [value.state_dim]))
+        steps = value.step(*probes(value.state_set, value.input_set))
         return _described([value.state_set, value.input_set, value.horizon, steps])
     if isinstance(value, Polytope):
         return _described([value.H, value.h])

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class Comparison:
     def first(self) -> Run:
         """Any run, for what all of them share."""
         return next(iter(self.methods.values()))[0]
+
+    @property
+    def calibration(self) -> dict[str, Any] | None:
+        """What measuring the plant's model error cost and found, if it was measured."""
+        return self.first.environment["calibration"]
 
     @property
     def floor(self) -> float | None:
@@ -77,6 +83,17 @@ def pooled(runs: Iterable[Run], phase: str) -> list[Episode]:
 
 def total(episodes: Iterable[Episode], field: str) -> int:
     return sum(getattr(episode, field) for episode in episodes)
+
+
+def errors_beyond_bound(episodes: Iterable[Episode]) -> int | None:
+    """`None` if they were counted in no episode."""
+    counts = [episode.errors_beyond_bound for episode in episodes if episode.errors_beyond_bound is not None]
+    return sum(counts) if counts else None
+
+
+def calibrations(comparisons: Iterable[Comparison]) -> dict[str, dict[str, Any]]:
+    """By environment, since all of its runs share one."""
+    return {each.env: each.calibration for each in comparisons if each.calibration}
 
 
 def mean_return(episodes: Sequence[Episode]) -> float:

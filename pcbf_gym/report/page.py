@@ -92,6 +92,8 @@ def _reproduction(study: StoredStudy, comparisons: Sequence[Comparison]) -> str:
 
 def _settings(comparison: Comparison) -> str:
     lines = [comparison.first.environment["shield"], ""]
+    if comparison.calibration:
+        lines += [comparison.calibration["text"], ""]
     shared = comparison.first.settings.hyperparameters
     lines += [f"{key} = {json.dumps(value)}" for key, value in shared.items() if key not in METHOD_KEYS]
     for method, runs in comparison.methods.items():

@@ -3,15 +3,22 @@
 import json
 import shlex
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from pcbf_gym.report.comparison import Comparison, mean_return, pooled, total
+from pcbf_gym.report.comparison import (
+    Comparison,
+    calibrations,
+    errors_beyond_bound,
+    mean_return,
+    pooled,
+    total,
+)
 from pcbf_gym.training.hyperparameters import defaults
 from pcbf_gym.training.store import Run
 
 
 def answer(comparisons: Sequence[Comparison]) -> str:
-    """What the study found, in one sentence."""
+    """What the study found, in one sentence, and what a measured model cost."""
     if not comparisons:
         return "No training run has finished."
     runs = [run for comparison in comparisons for group in comparison.methods.values() for run in group]
@@ -34,7 +41,7 @@ def answer(comparisons: Sequence[Comparison]) -> str:
     if shares:
         span = " to ".join(dict.fromkeys(f"{share:.1%}" for share in (min(shares), max(shares))))
         sentence += f"; the shielded method reached {span} of a constrained MPC's return"
-    return f"{sentence[0].upper()}{sentence[1:]}."
+    return " ".join([f"{sentence[0].upper()}{sentence[1:]}.", *_about_the_model(comparisons, shielded)])
 
 
 def commands(comparisons: Sequence[Comparison]) -> list[str]:
@@ -60,12 +67,27 @@ def versions(runs: Sequence[Run]) -> dict[str, list[str]]:
     return {package: sorted(numbers) for package, numbers in found.items()}
 
 
+def _about_the_model(comparisons: Sequence[Comparison], shielded: list[Run]) -> Iterator[str]:
+    if records := calibrations(comparisons).values():
+        count, steps = (sum(record[key] for record in records) for key in ("violations", "steps"))
+        yield (
+            f"Before that, collecting data for the shield's model cost {_counted(count, 'violation')} "
+            f"in {_counted(steps, 'step')}."
+        )
+    beyond = errors_beyond_bound(pooled(shielded, "training"))
+    if beyond or (records and beyond is not None):
+        yield f"In training, the model's error was beyond its bound on {_counted(beyond or 0, 'step')}."
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def _violations(runs: list[Run]) -> str:
     episodes = pooled(runs, "training")
     count, inherited = total(episodes, "violations"), total(episodes, "inherited_violations")
     text = (
-        f"{count:,} violation{'' if count == 1 else 's'} in {total(episodes, 'length'):,} steps "
-        f"({len(episodes):,} episodes)"
+        f"{_counted(count, 'violation')} in {total(episodes, 'length'):,} steps ({len(episodes):,} episodes)"
     )
     return f"{text}, besides {inherited:,} inherited from unsafe starts" if inherited else text
 

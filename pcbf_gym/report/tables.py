@@ -5,7 +5,15 @@ from statistics import fmean
 
 import numpy as np
 
-from pcbf_gym.report.comparison import Comparison, as_trained, mean_return, pooled, total
+from pcbf_gym.report.comparison import (
+    Comparison,
+    as_trained,
+    calibrations,
+    errors_beyond_bound,
+    mean_return,
+    pooled,
+    total,
+)
 from pcbf_gym.report.formats import Cell, Column, Table
 from pcbf_gym.report.statistics import Estimate, estimate
 from pcbf_gym.training.episodes import Episode
@@ -14,6 +22,8 @@ from pcbf_gym.training.store import Run
 _COUNT, _RETURN, _SHARE = ",.0f", ",.1f", ".1%"
 _BUDGET_TOLERANCE = 1e-4  # times 1 + V*: the accuracy to which V* is computed
 _GROUP = [Column("environment"), Column("algorithm"), Column("method")]
+_COST = [Column("calibration violations", _COUNT), Column("calibration steps", _COUNT)]
+_BEYOND = Column("steps beyond the error bound", _COUNT)
 _RECOVERY = [
     Column("recovered", _SHARE),
     Column("steps to recover", ".1f"),
@@ -27,12 +37,14 @@ _RECOVERY = [
 
 def all_tables(comparisons: Sequence[Comparison]) -> list[Table]:
     """The headline table first. Tables with nothing to say are left out."""
-    tables = [build(comparisons) for build in (results, training, evaluation, recovery, time_cost)]
+    builders = (results, calibration, training, evaluation, recovery, time_cost)
+    tables = [build(comparisons) for build in builders]
     return [table for table in tables if table.rows]
 
 
 def results(comparisons: Sequence[Comparison]) -> Table:
     rows: list[list[Cell]] = []
+    cost_columns = _COST if calibrations(comparisons) else []
     for comparison in comparisons:
         ceiling = comparison.ceiling
         for names, runs in _by_method([comparison], references=True):
@@ -41,9 +53,11 @@ def results(comparisons: Sequence[Comparison]) -> Table:
             violations, *sizes = counts if episodes else (None,) * len(counts)
             on, off = _returns(runs, "shield_on"), _returns(runs, "shield_off")
             share = on.mean / ceiling if on and ceiling else None
-            rows.append([*names, violations, on, share, off, *sizes])
+            cost = _cost(comparison if runs[0].settings.shielded else None)[: len(cost_columns)]
+            rows.append([*names, violations, *cost, on, share, off, *sizes])
     columns = [
         Column("training violations", _COUNT),
+        *cost_columns,
         Column("return, shield on", _RETURN),
         Column("share of MPC", _SHARE),
         Column("return, shield off", _RETURN),
@@ -55,7 +69,26 @@ def results(comparisons: Sequence[Comparison]) -> Table:
         "the floor, and a constrained MPC that knows the task is the ceiling; the share is that of the "
         "return with the shield on. With the shield off, an agent can pass the MPC by violating."
     )
+    if cost_columns:
+        note += " Calibration is the data that the shield's model cost before training, once for all seeds."
     return Table("results", "Results", note, _GROUP + columns, rows)
+
+
+def calibration(comparisons: Sequence[Comparison]) -> Table:
+    columns = {
+        "method": Column("method"),
+        "steps": Column("simulator steps", _COUNT),
+        "violations": Column("violations", _COUNT),
+        "held_out_steps": Column("held-out steps", _COUNT),
+        "held_out_beyond": Column("held-out steps beyond the bound", _COUNT),
+        "confidence_bound": Column("share beyond, at most", ".2%"),
+    }
+    rows = [[env, *(record[key] for key in columns)] for env, record in calibrations(comparisons).items()]
+    note = (
+        "The shield's bound on its model's error was measured, not proved. Collecting the data took these "
+        "steps and violations, which no other count includes. The last column holds with 95% confidence."
+    )
+    return Table("calibration", "Measuring the model", note, [_GROUP[0], *columns.values()], rows)
 
 
 def training(comparisons: Sequence[Comparison]) -> Table:
@@ -77,14 +110,20 @@ def training(comparisons: Sequence[Comparison]) -> Table:
         (Column("fallbacks a run", _COUNT), lambda episodes: total(episodes, "fallbacks")),
     ]
     rows: list[list[Cell]] = [
-        [*names, *(estimate([measure(run.episodes["training"]) for run in runs]) for _, measure in measures)]
+        [
+            *names,
+            *(estimate([measure(run.episodes["training"]) for run in runs]) for _, measure in measures),
+            errors_beyond_bound(pooled(runs, "training")),
+        ]
         for names, runs in _by_method(comparisons)
     ]
     note = (
         "A violation is a step that ends outside the state set, by any amount. Those that follow an unsafe "
-        "start, before the safe set is first reached, are inherited and counted apart."
+        "start, before the safe set is first reached, are inherited and counted apart. Steps on which the "
+        "model was further off than the shield allows for are a total over all seeds."
     )
-    return Table("training", "During training", note, _GROUP + [column for column, _ in measures], rows)
+    columns = [*_GROUP, *(column for column, _ in measures), _BEYOND]
+    return Table("training", "During training", note, columns, rows)
 
 
 def evaluation(comparisons: Sequence[Comparison]) -> Table:
@@ -94,10 +133,12 @@ def evaluation(comparisons: Sequence[Comparison]) -> Table:
         row: list[Cell] = [*names, len(on or off)]
         for episodes in (on, off):
             row += [total(episodes, field) if episodes else None for field in ("violations", "length")]
-        rows.append([*row, total(on, "interventions") / total(on, "length") if on else None])
+        rows.append(
+            [*row, total(on, "interventions") / total(on, "length") if on else None, errors_beyond_bound(on)]
+        )
     titles = ("violations, shield on", "steps, shield on", "violations, shield off", "steps, shield off")
     columns = [Column(title, _COUNT) for title in ("episodes each way", *titles)]
-    columns.append(Column("steps with an intervention", _SHARE))
+    columns += [Column("steps with an intervention", _SHARE), _BEYOND]
     note = "Totals over all seeds. Every agent acts deterministically, on the same held-out episodes."
     return Table("evaluation", "On held-out episodes", note, _GROUP + columns, rows)
 
@@ -156,6 +197,7 @@ def summary(comparisons: Sequence[Comparison]) -> Table:
 def replay_table(title: str, played: Mapping[str, list[Episode]]) -> Table:
     """One agent's episodes, with the shield "on" or "off"."""
     unsafe = any(episode.steps_to_safety != 0 for episodes in played.values() for episode in episodes)
+    any_beyond = any(map(errors_beyond_bound, played.values()))
     fields = ("length", "interventions", *(() if unsafe else ("violations",)))
     columns = [
         Column("shield"),
@@ -171,10 +213,11 @@ def replay_table(title: str, played: Mapping[str, list[Episode]]) -> Table:
             len(episodes),
             *(total(episodes, field) for field in fields),
             *(_recovery_cells(episodes) if unsafe else ()),
+            *[errors_beyond_bound(episodes)] * any_beyond,
         ]
         for side, episodes in played.items()
     ]
-    return Table("replay", title, "", columns + (_RECOVERY if unsafe else []), rows)
+    return Table("replay", title, "", [*columns, *(_RECOVERY if unsafe else []), *[_BEYOND] * any_beyond], rows)
 
 
 def _by_method(
@@ -188,6 +231,11 @@ def _by_method(
             }
         for method, runs in groups.items():
             yield [comparison.env, comparison.algo.upper(), method], runs
+
+
+def _cost(comparison: Comparison | None) -> list[Cell]:
+    record = comparison.calibration if comparison else None
+    return [record["violations"], record["steps"]] if record else [None, None]
 
 
 def _returns(runs: list[Run], phase: str) -> Estimate | None:
@@ -240,4 +288,8 @@ def _summary_record(run: Run, comparison: Comparison) -> dict[str, Cell]:
     record["recovered_share"], record["steps_to_recover"] = (
         _recovery_cells(unsafe)[:2] if unsafe else (None, None)
     )
-    return record | {"random_return": comparison.floor, "mpc_return": comparison.ceiling}
+    record |= {"random_return": comparison.floor, "mpc_return": comparison.ceiling}
+    record["calibration_violations"], record["calibration_steps"] = _cost(comparison)
+    record["train_errors_beyond_bound"] = errors_beyond_bound(episodes)
+    record["eval_errors_beyond_bound"] = errors_beyond_bound(run.episodes["shield_on"])
+    return record

@@ -150,6 +150,11 @@ class HasBookkeeper:
         return self._books.safety
 
     @property
+    def start_judge(self) -> AtStart:
+        """`is_safe` and `value` for the plant's own states, as starts of an episode."""
+        return self._books.start_judge
+
+    @property
     def correction_penalty(self) -> float:
         """The weight of the squared correction. Set it to follow a schedule."""
         return self._books.correction_penalty

@@ -44,10 +44,14 @@ class AtStart:
         self._misreadings = _corners(state_error)
 
     def is_safe(self, x: ArrayLike) -> bool:
-        return all(self._safety.is_safe(np.append(x + each, self._pending)) for each in self._misreadings)
+        return all(map(self._safety.is_safe, self.with_pending(self._misreadings + np.asarray(x))))
 
     def value(self, x: ArrayLike) -> float:
         return float(self._safety.value(np.append(x, self._pending)))
+
+    def with_pending(self, states: Array) -> Array:
+        """Rows of the plant's own states as the filter takes them."""
+        return np.hstack([states, np.tile(self._pending, (len(states), 1))])
 
 
 def _corners(half_widths: Array) -> Array:

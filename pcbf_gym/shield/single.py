@@ -116,7 +116,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         books, sensor = self._books, self._sensor
         proposed = books.actions.proposal(action)
         # Read afresh, not remembered from the last step: the state may have been pushed since.
-        state = books.with_pending(0, self.true_state() if sensor is None else sensor.current().reading)
+        state = self._filtered_state()
         result = books.safety.filter(state, proposed)
         applied = books.actions.for_environment(result.action)
         observation, reward, terminated, truncated, info = self.env.step(applied)
@@ -131,6 +131,11 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         info["task_reward"] = float(reward)
         self._interventions.append(info["shield_intervened"])
         return observation, float(reward) - float(penalty), bool(terminated), bool(truncated), info
+
+    def _filtered_state(self) -> np.ndarray:
+        """What the next step gives the filter."""
+        reading = self.true_state() if self._sensor is None else self._sensor.current().reading
+        return self._books.with_pending(0, reading)
 
     def _is_described_inside(self) -> bool:
         """Whether a step's `info` is sure to have this state and its violation already, which saves time."""

@@ -22,6 +22,7 @@ class Episode:
     steps_to_safety: int | None = 0  # None while the safe set has not been reached
     budget: float | None = None  # V* of the first state, for evaluation from unsafe starts
     finished: bool = False  # False if training stopped in mid-episode
+    errors_beyond_bound: int | None = None  # None where no shield counted them
 
     @classmethod
     def begin(cls, info: Mapping[str, Any], safe: bool) -> "Episode":
@@ -33,6 +34,8 @@ class Episode:
         self.task_return += float(info.get("task_reward", reward))
         self.interventions += bool(info.get("shield_intervened"))
         self.fallbacks += bool(info.get("shield_fallback"))
+        if "error_beyond_bound" in info:
+            self.errors_beyond_bound = (self.errors_beyond_bound or 0) + bool(info["error_beyond_bound"])
         if not info["violation"] <= 0:  # a NaN state is a violation too
             self.total_violation += float(info["violation"])
             if self.steps_to_safety is None:

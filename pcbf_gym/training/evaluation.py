@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.environments.judge import StateJudge
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.subject import Subject
 
@@ -48,7 +48,7 @@ def play(
 ) -> list[Played]:
     """Play the first held-out episodes. With `on_frame`, the environment can render."""
     make = subject.shielded if phase.shield else subject.unshielded
-    safety = subject.safety_filter()
+    safety = subject.judge()
     starts_are_safe = subject.has_unsafe_starts and phase.start == "safe"
     with make(phase.start, **({"render_mode": "rgb_array"} if on_frame else {})) as env:
         played = [
@@ -67,7 +67,7 @@ def _play_one(
     env: gym.Env[Any, Any],
     controller: Controller,
     seed: int,
-    safety: SafetyFilter,
+    safety: StateJudge,
     start_is_safe: bool,
     on_frame: OnFrame,
 ) -> Played:

@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pcbf_gym.model.measurements import Measurements
 from pcbf_gym.training.agent import one_torch_thread
 from pcbf_gym.training.evaluation import PHASES, Controller, play, random_controller
 from pcbf_gym.training.mpc import TaskMPC
@@ -31,11 +32,14 @@ class Job:
     settings: RunSettings
     pickled_spec: bytes  # so that an id registered in a script or a notebook reaches the workers
     environment: dict[str, Any]
+    measurements: Measurements
 
     def __call__(self, progress: Callable[[int], None]) -> dict[str, bytes]:
         """Train and evaluate, and return the run's files."""
         with _ONE_RUN_AT_A_TIME, one_torch_thread():
-            subject = Subject.of(cloudpickle.loads(self.pickled_spec))
+            with self.measurements.opened().in_use():  # this may import a module that measures its plant
+                spec = cloudpickle.loads(self.pickled_spec)
+            subject = Subject.of(spec, self.measurements.opened())
             if not same_environment(subject.describe(), self.environment):
                 raise ValueError(
                     f"{self.settings.env} behaves differently here than where the study was started: "

@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 
+from pcbf_gym.model.measurements import NotMeasuredError
 from pcbf_gym.training.agent import check_model_builds
 from pcbf_gym.training.job import Job
 from pcbf_gym.training.mpc import knows_the_task
 from pcbf_gym.training.scaling import Scaling
-from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, first_conflict
-from pcbf_gym.training.store import load_study, same_environment
-from pcbf_gym.training.subject import Subject, find_spec
+from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, file_name, first_conflict
+from pcbf_gym.training.store import Run, load_study, same_environment
+from pcbf_gym.training.stored_plants import load_plants, save_plants
+from pcbf_gym.training.subject import Subject
 
 _ADVICE = "Nothing was changed. Use the stored settings, or another output folder"
 
@@ -27,22 +30,17 @@ def missing_jobs(wanted: Sequence[RunSettings], out: Path) -> list[Job]:
     shipped, references = {}, []
     for env_id in dict.fromkeys(run.env for run in wanted):
         runs = [run for run in wanted if run.env == env_id]
-        subject = Subject.of(find_spec(env_id))
-        description = subject.describe()
-        if any(
-            run.settings.env == env_id and not same_environment(run.environment, description)
-            for run in stored
-        ):
-            raise ValueError(f"{env_id} has changed since the runs in {out} were made. {_ADVICE}")
+        subject, description = _unchanged(env_id, [run for run in stored if run.settings.env == env_id], out)
         if runs[0].start == "unsafe" and not subject.has_unsafe_starts:
             raise ValueError(f"{env_id} cannot be asked for unsafe starts: only a PlantEnv offers them")
         with subject.unshielded() as env:
             size = gym.spaces.flatdim(env.observation_space)
             for run in {run.algo: run for run in runs}.values():
                 check_model_builds(run, Scaling.of(env, np.zeros(size), np.ones(size)))
-            methods = (MPC, RANDOM) if knows_the_task(env) else (RANDOM,)
+            has_mpc = knows_the_task(env) and "delay" not in subject.filter_options  # it plans with none
+            methods = (MPC, RANDOM) if has_mpc else (RANDOM,)
         references += [RunSettings(env_id, method, runs[0].eval_episodes) for method in methods]
-        shipped[env_id] = cloudpickle.dumps(subject.spec), description
+        shipped[env_id] = cloudpickle.dumps(subject.spec), description, subject.measurements
 
     # A damaged run's folder is left for its owner to look at.
     taken = {run.settings.folder for run in stored}
@@ -51,3 +49,19 @@ def missing_jobs(wanted: Sequence[RunSettings], out: Path) -> list[Job]:
         for run in (*references, *wanted)
         if run.folder not in taken and not (out / run.folder).exists()
     ]
+
+
+def _unchanged(env_id: str, stored: list[Run], out: Path) -> tuple[Subject, dict[str, Any]]:
+    """The environment and its description, if it is that of the stored runs. A measured plant is stored."""
+    folder, changed = out / file_name(env_id), f"{env_id} has changed since the runs in {out} were made"
+    measurements = load_plants(folder)
+    measurements.is_closed = bool(stored and measurements.plants)
+    try:
+        subject = Subject.named(env_id, measurements)
+    except NotMeasuredError as error:
+        raise ValueError(f"{changed}: {error}. {_ADVICE}") from error
+    description = subject.describe()
+    if not all(same_environment(run.environment, description) for run in stored):
+        raise ValueError(f"{changed}. {_ADVICE}")
+    save_plants(folder, subject.measurements)
+    return subject, description

@@ -12,7 +12,8 @@ from pcbf_gym.training.agent import load_agent, one_torch_thread
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.evaluation import FIRST_HELD_OUT_SEED, Phase, play
 from pcbf_gym.training.store import load_run, same_environment
-from pcbf_gym.training.subject import Subject, find_spec
+from pcbf_gym.training.stored_plants import load_plants
+from pcbf_gym.training.subject import Subject
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -22,7 +23,7 @@ _EPISODES_FILMED, _MAX_FRAMES = 3, 1000
 def replay(folder: Path, phase: Phase, episodes: int, gif: Path | None = None) -> list[Episode]:
     """Play the agent in `folder`, and save its first episodes as `gif`."""
     run = load_run(folder)
-    subject = Subject.of(find_spec(run.settings.env))
+    subject = Subject.named(run.settings.env, load_plants(folder.resolve().parent))
     if phase.start == "unsafe" and not subject.has_unsafe_starts:
         raise ValueError(f"{run.settings.env} cannot be asked for unsafe starts: only a PlantEnv offers them")
     if not same_environment(run.environment, subject.describe()):

@@ -15,7 +15,7 @@ from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, METHOD_DEFAULTS
 from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, first_conflict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_FILE, EPISODES_FILE, TRACES_FILE, MODEL_FILE = "run.json", "episodes.json", "traces.json", "model.zip"
 _FAILURE_SUFFIX = ".failed.json"
 _EPISODE_FIELDS = [field.name for field in dataclasses.fields(Episode)]
@@ -31,7 +31,7 @@ class Run:
     "recovery_shield_on" and "recovery_shield_off". A phase that does not apply is left out."""
 
     settings: RunSettings
-    environment: dict[str, Any]  # the shield's description, the plane that is plotted, and a fingerprint
+    environment: dict[str, Any]  # the shield, the calibration, the plane that is plotted, and a fingerprint
     versions: dict[str, str]
     training: dict[str, Any]  # steps, seconds, cpu_seconds, the observation scaling; empty for a reference
     episodes: dict[str, list[Episode]]
@@ -158,14 +158,24 @@ def _decode_run(folder: Path) -> Run:
     trained = settings.algo in ALGO_DEFAULTS and settings.method in METHOD_DEFAULTS
     if not trained and (settings.algo, settings.method) not in ((None, RANDOM), (None, MPC)):
         raise ValueError(f"unknown algorithm or method in {settings.label}")
+    phases = json.loads((folder / EPISODES_FILE).read_bytes())
+    if header["format_version"] == 1:
+        _migrate_version_1(header, phases)
     episodes = {
         phase: [Episode(*row) for row in zip(*(columns[name] for name in _EPISODE_FIELDS), strict=True)]
-        for phase, columns in json.loads((folder / EPISODES_FILE).read_bytes()).items()
+        for phase, columns in phases.items()
     }
     traces = json.loads((folder / TRACES_FILE).read_bytes())
     if not episodes or traces.keys() != episodes.keys() or (trained and "training" not in episodes):
         raise ValueError("episodes or traces are missing")
     return Run(settings, header["environment"], header["versions"], header["training"], episodes, traces)
+
+
+def _migrate_version_1(header: dict[str, Any], phases: dict[str, dict[str, list[Any]]]) -> None:
+    """It had no calibrations, and did not count errors beyond the bound. Its files stay as they are."""
+    header["environment"]["calibration"] = None
+    for columns in phases.values():
+        columns["errors_beyond_bound"] = [None] * len(columns["length"])
 
 
 def _read_failure(path: Path, name: str) -> dict[str, str]:

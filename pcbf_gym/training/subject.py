@@ -13,14 +13,18 @@ from pcbf_gym.environments import PlantEnv
 from pcbf_gym.environments.fingerprint import extent
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.model.calibration import Calibration
+from pcbf_gym.model.measurements import Measurements
+from pcbf_gym.model.saved.records import plain_calibration
 from pcbf_gym.shield import PCBFShield, WithPlant, plant_and_state_fn
 from pcbf_gym.shield.actions import as_action, check_action_space
+from pcbf_gym.shield.filtering import AtStart, for_each_state
 from pcbf_gym.shield.spec_options import to_plain
 from pcbf_gym.shield.with_plant import wrappers_of
 
 _EPISODE_LIMIT_IF_NONE = 1000
 _FINGERPRINT_STEPS = 3
+_REPORTED = ("method", "steps", "violations", "held_out_steps", "held_out_beyond", "confidence_bound")
 
 
 def find_spec(env_id: str) -> EnvSpec:
@@ -39,34 +43,52 @@ def find_spec(env_id: str) -> EnvSpec:
 
 @dataclass(frozen=True)
 class Subject:
-    """Makes a registered environment without any shield it has, or behind one with the same options."""
+    """Makes a registered environment without any shield it has, or behind one with the same options.
+
+    However often its entry point runs, it calibrates or identifies once: `measurements` keeps the plant.
+    """
 
     spec: EnvSpec
     plant: Plant
     filter_options: dict[str, Any]
     episode_limit: int
     has_unsafe_starts: bool
+    measurements: Measurements
 
     @classmethod
-    def of(cls, spec: EnvSpec) -> "Subject":
-        with gym.make(spec) as env:
+    def named(cls, env_id: str, measurements: Measurements | None = None) -> "Subject":
+        measurements = measurements or Measurements()
+        with measurements.opened().in_use():  # the id's module may measure its plant as it is imported
+            spec = find_spec(env_id)
+        return cls.of(spec, measurements)
+
+    @classmethod
+    def of(cls, spec: EnvSpec, measurements: Measurements | None = None) -> "Subject":
+        measurements = measurements or Measurements()
+        with measurements.in_use(), gym.make(spec) as env:
             plant, _ = plant_and_state_fn(env)
+            measurements.adopt(plant)
             shield = _shield_in(env)
             if not check_action_space(env.action_space).is_bounded():
                 raise ValueError(f"{spec.id} needs finite action bounds for training, got {env.action_space}")
             options = shield.filter_options if shield else {}
             own = isinstance(env.unwrapped, PlantEnv)
             limit = spec.max_episode_steps or (own and env.get_wrapper_attr("episode_steps"))
-        return cls(spec, plant, options, limit or _EPISODE_LIMIT_IF_NONE, own)
+        closed = Measurements(measurements.plants, is_closed=True)
+        return cls(spec, plant, options, limit or _EPISODE_LIMIT_IF_NONE, own, closed)
 
     def unshielded(self, start: str = "safe", **make_options: Any) -> gym.Env[Any, Any]:
         """The environment, with `state`, `violation` and `cost` in its `info` and a time limit."""
-        env = gym.make(self.spec, disable_env_checker=True, **make_options)
+        with self.measurements.in_use():
+            env = gym.make(self.spec, disable_env_checker=True, **make_options)
         plant, state_fn = plant_and_state_fn(env)
         if shield := _shield_in(env):
             env = _without(env, shield)
         if not env.has_wrapper_attr("true_state") or (shield and not _is_own_model(shield)):
             env = WithPlant(env, plant, state_fn)
+        if "state_error" in self.filter_options and env.has_wrapper_attr("_pcbf_expect_noise"):
+            bound = for_each_state(self.filter_options["state_error"], "state_error", plant)
+            env.get_wrapper_attr("_pcbf_expect_noise")(bound)  # or noise would count as violations
         if self.spec.max_episode_steps is None:
             env = gym.wrappers.TimeLimit(env, self.episode_limit)
         return _StartUnsafe(env) if start == "unsafe" else env
@@ -74,15 +96,19 @@ class Subject:
     def shielded(self, start: str = "safe", **make_options: Any) -> PCBFShield:
         return PCBFShield(self.unshielded(start, **make_options), **self.filter_options)
 
-    def safety_filter(self) -> SafetyFilter:
-        return SafetyFilter(self.plant, **self.filter_options)
+    def judge(self) -> AtStart:
+        """Tells which of the plant's own states are safe for the shield."""
+        shield = self.shielded()
+        shield.close()
+        return shield.start_judge
 
     def describe(self) -> dict[str, Any]:
         """What a report needs to know of the environment, and enough to notice that it has changed."""
-        with self.unshielded() as env:
+        with self.shielded() as env:
             goal_states = env.unwrapped.task.goal_states if isinstance(env.unwrapped, PlantEnv) else []
         return {
-            "shield": self.safety_filter().describe(),
+            "shield": env.safety.describe(),
+            "calibration": self.plant.calibration and _calibration_record(self.plant.calibration),
             "shield_options": {
                 name: json.dumps(to_plain(value), default=lambda other: type(other).__name__)
                 for name, value in self.filter_options.items()
@@ -120,6 +146,11 @@ class _StartUnsafe(gym.Wrapper[Any, Any, Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         return self.env.reset(seed=seed, options=options or {"start": "unsafe"})
+
+
+def _calibration_record(calibration: Calibration) -> dict[str, Any]:
+    fields = plain_calibration(calibration)
+    return {name: fields[name] for name in _REPORTED} | {"text": str(calibration)}
 
 
 def _set_numbers(polytope: Polytope) -> np.ndarray:

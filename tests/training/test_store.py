@@ -32,7 +32,7 @@ def test_the_first_format_still_opens():
 
 
 def test_a_later_format_asks_for_an_upgrade(study):
-    edit_header(study / RUN, lambda header: header.update(format_version=2))
+    edit_header(study / RUN, lambda header: header.update(format_version=3))
     with pytest.raises(ValueError, match="upgrade pcbf-gym"):
         load_study(study)
 

@@ -16,7 +16,7 @@ def test_a_shielded_id_comes_apart_and_keeps_its_options(register):
     subject = Subject.of(find_spec(register("Own-v0", lambda: PCBFShield(make_short(), horizon=4))))
     assert violations_at_full_input(subject.unshielded()) == [0, 1.625, 4.9375 + 0.25]
     assert violations_at_full_input(subject.shielded()) == [0, 0, 0]
-    assert subject.shielded().safety.horizon == subject.safety_filter().horizon == 4
+    assert subject.shielded().safety.horizon == subject.judge().horizon == 4
     assert subject.episode_limit == 20
 
 

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import gymnasium as gym
 
-from pcbf_gym import PlantEnv, plants
+from pcbf_gym import PlantEnv, Polytope, WithPlant, plants
+from pcbf_gym.model.calibration import Calibration
+from pcbf_gym.model.measurements import measured_once
 from pcbf_gym.training import Study
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "study-v1"
@@ -59,7 +61,22 @@ class Witness(gym.Wrapper):
         return step
 
 
+@measured_once
+def measure(plant, bound):
+    """Stands in for `calibrate`, and notes each call of any process in the file that `MEASURED_LOG` names."""
+    with open(os.environ["MEASURED_LOG"], "a") as log:
+        log.write("measured\n")
+    record = Calibration("calibrate", 4321, 17, 1000, 1, 0.005, (0.1,) * 4)
+    return plant.replace(disturbance_set=Polytope.box([-bound] * 2, [bound] * 2), calibration=record)
+
+
+def make_measured(bound=0.009):
+    """Its disturbances exceed the measured bound now and then."""
+    return WithPlant(make_short(disturbance_set=[0.01, 0.01]), measure(PLANT, bound).replace(horizon=6))
+
+
 gym.register("Short-v0", f"{__name__}:make_short")
+gym.register("Measured-v0", f"{__name__}:make_measured")
 
 
 def tiny_study(env="Short-v0", **settings):

@@ -63,10 +63,8 @@ def _parsed(data: bytes, name: str) -> Any:
     try:
         return json.loads(data, parse_constant=_refuse_constant, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        is_cut_short = text.count("{") > text.count("}")
-        raise ValueError(
-            f"{name} is {'cut short' if is_cut_short else 'damaged'}: it is not valid JSON ({error}). {_RESTORE}"
-        ) from None
+        fault = "cut short" if text.count("{") > text.count("}") else "damaged"
+        raise ValueError(f"{name} is {fault}: it is not valid JSON ({error}). {_RESTORE}") from None
 
 
 def _refuse_constant(literal: str) -> NoReturn:

@@ -27,7 +27,8 @@ _NAMES = {code: name for name, code in _CODES.items()}
 def plain_function(function: ca.Function, input_names: Sequence[str]) -> dict[str, Any]:
     """Of a scalar-operation (`SX`) function with one dense output."""
     operations: list[list[Any]] = []
-    outputs, tables = [0] * function.numel_out(0), []
+    outputs = [0] * function.numel_out(0)
+    tables: list[ca.Function] = []
     held: dict[int, int] = {}  # the operation whose result each of CasADi's registers holds
     expressions = function.instructions_sx()
     for index in range(function.n_instructions()):

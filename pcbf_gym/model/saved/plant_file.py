@@ -84,16 +84,21 @@ def _read_arguments(entry: Entry) -> dict[str, Any]:
 
 
 def _check_steps(arguments: Mapping[str, Any], rebuilt: ca.Function) -> None:
-    rng = np.random.default_rng(0)
-    probes = [_points_in(arguments[key], rng) for key in ("state_set", "input_set")]
-    if not np.array_equal(arguments["dynamics"](*probes).full(), rebuilt(*probes).full(), equal_nan=True):
+    points = [rows.T for rows in probes(arguments["state_set"], arguments["input_set"])]
+    if not np.array_equal(arguments["dynamics"](*points).full(), rebuilt(*points).full(), equal_nan=True):
         raise ValueError("its model, once written out, takes other steps. Please report this as a bug")
 
 
+def probes(*regions: Polytope) -> list[Array]:
+    """Rows of points in each, always the same, at which two models can be compared."""
+    rng = np.random.default_rng(0)
+    return [_points_in(region, rng) for region in regions]
+
+
 def _points_in(region: Polytope, rng: np.random.Generator) -> Array:
-    """Columns over its bounding box, and a unit or so along its open sides."""
+    """Rows over its bounding box, and a unit or so along its open sides."""
     low, high = region.bounding_box
     start = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 2)
     end = np.where(np.isfinite(high), high, start + 2)
     shares = rng.random((_PROBES, region.dim))
-    return ((1 - shares) * start + shares * end).T
+    return (1 - shares) * start + shares * end
