@@ -3,60 +3,76 @@
 from __future__ import annotations
 
 import math
+import textwrap
 import time
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from tqdm import tqdm
 
-from pcbf_gym.analysis.safe_set import safe_share
+from pcbf_gym.analysis.safe_set import draw_states
 from pcbf_gym.analysis.trials import AGENTS
+from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield import PCBFShield
-from pcbf_gym.shield.state_keys import true_violation
+from pcbf_gym.shield.filtering import shield_filter
 
 _MAX_STEPS = 1_000_000
 _WORTH_A_LONGER_HORIZON = 1.05
+_COUNT = "episode_violations"  # unlike info["violation"], it leaves out the environment's own number
+
+Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Drive:
     """A bang-bang agent's steps behind the shield, a row each."""
 
+    states: Array
     errors: Array
     seconds: Array
-    statuses: Counter[str]
-    fallbacks: int
-    violations_from_safe: int
-    violations: int
-    episodes: int
-    unsafe_starts: int
+    statuses: NDArray[np.str_]
+    is_first: Flags
+    beyond: Flags
+    violated: Flags
+    fallbacks: Flags
+
+    def count(self, status: Status, among: Flags | bool = True) -> int:
+        return int(((self.statuses == status.value) & among).sum())
 
 
 @dataclass(frozen=True)
 class Checkup:
     """`shares` has the safe share of the state set by horizon, or why no filter could be built."""
 
-    safety: SafetyFilter
+    plant: Plant
+    safety: SafetyFilter  # with a delay, of a larger plant
     shares: dict[int, float | str]
     samples: int
     drive: Drive
 
     @property
+    def error_bounds(self) -> Array:
+        """The lowest and the highest error of each state that the guarantee covers, in two rows."""
+        disturbances, n = self.plant.disturbance_set, self.plant.state_dim
+        box = np.zeros((2, n)) if disturbances is None else np.array(disturbances.bounding_box)
+        return box + np.outer([-1, 1], self.safety._allowed_error[:n])
+
+    @property
     def problems(self) -> list[str]:
         """What voids the guarantee on this environment, and what to do about it."""
         drive, found = self.drive, []
-        if uncovered := int((~self.safety.covers(drive.errors)).sum()):
+        if uncovered := int(drive.beyond.sum()):
             found.append(
                 f"The model's error is more than the guarantee covers on {uncovered:,} steps. "
-                "Correct the model or state_fn, or allow for the error with a disturbance_set."
+                + self._how_to_calibrate()
             )
-        if drive.violations_from_safe:
-            found.append(f"{drive.violations_from_safe:,} steps led from a safe state out of the state set.")
-        if lost := drive.statuses[Status.UNRECOVERABLE]:
+        if escapes := drive.count(Status.SAFE, drive.violated):
+            found.append(f"{escapes:,} steps led from a safe state out of the state set.")
+        if lost := drive.count(Status.UNRECOVERABLE):
             found.append(
                 f"{lost:,} steps were unrecoverable, so their actions were only a best effort. "
                 "Start nearer the steady states, or lengthen the horizon."
@@ -64,9 +80,10 @@ class Checkup:
         return found
 
     def __str__(self) -> str:
-        safety, plant, drive = self.safety, self.safety.plant, self.drive
+        safety, plant, drive = self.safety, self.plant, self.drive
         is_open = not np.isfinite(plant.state_set.bounding_box).all()
         largest = np.abs(drive.errors).max(axis=0)
+        unsafe_starts = drive.is_first.sum() - drive.count(Status.SAFE, drive.is_first)
         micros = 1e6 * drive.seconds
         entries = {
             "Plant": [
@@ -81,10 +98,10 @@ class Checkup:
                 *(self._share_line(horizon) for horizon in self.shares),
             ],
             "Trial": [
-                f"{len(micros):,} steps of a bang-bang agent; episodes: {drive.episodes:,}, "
-                f"starts that were not safe: {drive.unsafe_starts:,}",
-                f"violations: {drive.violations:,}, fallbacks: {drive.fallbacks:,}, "
-                + ", ".join(f"{status}: {drive.statuses[status]:,}" for status in Status),
+                f"{len(micros):,} steps of a bang-bang agent; episodes: {drive.is_first.sum():,}, "
+                f"starts that were not safe: {unsafe_starts:,}",
+                f"violations: {drive.violated.sum():,}, fallbacks: {drive.fallbacks.sum():,}, "
+                + ", ".join(f"{status}: {drive.count(status):,}" for status in Status),
             ],
             "Model error": [
                 "largest in one step: "
@@ -92,19 +109,34 @@ class Checkup:
                     f"{name} {error:.2g}" for name, error in zip(plant.state_names, largest, strict=True)
                 )
                 if largest.any()
-                else "none: the environment follows the model exactly"
+                else "none: the environment follows the model exactly",
+                f"steps beyond the bound: {drive.beyond.sum():,}",
             ],
+            "Calibration": str(plant.calibration).splitlines() if plant.calibration else [],
             "Time per step": [
                 f"mean {micros.mean():,.1f} µs, median {np.median(micros):,.1f} µs, "
                 f"worst {micros.max():,.1f} µs in the filter"
             ],
             "Advice": self._advice(),
-            "Problems": self.problems or ["none found"],
+            "Problems": [
+                line for each in self.problems or ["none found"] for line in textwrap.wrap(each, 95)
+            ],
         }
         return "\n".join(
             f"{'' if index else title:<15}{line}"
             for title, lines in entries.items()
             for index, line in enumerate(lines)
+        )
+
+    def _how_to_calibrate(self) -> str:
+        if self.plant.calibration is None:
+            return (
+                "The model needs calibrating: plant = pcbf_gym.calibrate(env, plant) measures the error and "
+                "allows for it. Check state_fn, delay and state_error first."
+            )
+        return (
+            f"Its calibration expects at most {self.plant.calibration.confidence_bound:.2%} of steps. "
+            "If it is more, or the simulator has changed, run pcbf_gym.calibrate(env, plant) again."
         )
 
     def _share_line(self, horizon: int) -> str:
@@ -130,6 +162,7 @@ def check_shield(shield: PCBFShield, steps: int, samples: int, seed: int) -> Che
         raise ValueError(f"{steps:,} steps is past the limit of {_MAX_STEPS:,}.")
     safety = shield.safety
     horizons = sorted({max(int(safety.horizon * factor), 1) for factor in (0.25, 0.5, 1, 2)})
+    states = shield.start_judge.with_pending(draw_states(shield.plant, samples, seed))
     shares: dict[int, float | str] = {}
     for horizon in tqdm(horizons, desc="safe share", unit="horizon", disable=None, leave=False):
         try:
@@ -137,8 +170,8 @@ def check_shield(shield: PCBFShield, steps: int, samples: int, seed: int) -> Che
         except ValueError as error:  # a long horizon can leave a robust filter no room
             shares[horizon] = str(error)
         else:
-            shares[horizon] = safe_share(other, samples, seed)
-    return Checkup(safety, shares, samples, _drive(shield, steps, seed))
+            shares[horizon] = float(other.is_safe(states).mean())
+    return Checkup(shield.plant, safety, shares, samples, _drive(shield, steps, seed))
 
 
 def _with_horizon(shield: PCBFShield, horizon: int) -> SafetyFilter:
@@ -146,38 +179,35 @@ def _with_horizon(shield: PCBFShield, horizon: int) -> SafetyFilter:
     options: dict[str, Any] = {**shield.filter_options, "horizon": horizon}
     if shield.safety.terminal.kind not in ("given", "point"):
         options["terminal"] = shield.safety.terminal.kind
-    return SafetyFilter(shield.plant, **options)
+    return shield_filter(shield.plant, **options)
 
 
 def _drive(shield: PCBFShield, steps: int, seed: int) -> Drive:
     plant, rng = shield.plant, np.random.default_rng(seed)
     timed = _with_horizon(shield, shield.safety.horizon)  # asked the same, apart from the environment's time
-    errors, seconds, infos, first_statuses = [], [], [], []
-    ended = True
+    rows, ended = [], True
     for _ in tqdm(range(steps), desc="trial", unit="step", disable=None, leave=False):
         if is_first := ended:
             _, info = shield.reset(seed=int(rng.integers(2**31)))
             agent = AGENTS["bang-bang"](plant, rng)
             timed.reset()
-        state = info["state"]
-        proposal = agent(state)
+        state, proposal, violations = shield._filtered_state(), agent(info["state"]), info.get(_COUNT, 0)
         _, _, terminated, truncated, info = shield.step(proposal)
         ended = terminated or truncated
         began = time.perf_counter()
         timed.filter(state, proposal)
-        seconds.append(time.perf_counter() - began)
-        errors.append(info["state"] - plant.step(state, info["shield_action"].ravel()))
-        violated = true_violation(plant, info["state"]) > 0
-        infos.append((info["shield_status"], info["shield_fallback"], violated))
-        if is_first:
-            first_statuses.append(info["shield_status"])
-    return Drive(
-        errors=np.array(errors),
-        seconds=np.array(seconds),
-        statuses=Counter(status for status, _, _ in infos),
-        fallbacks=sum(fallback for _, fallback, _ in infos),
-        violations_from_safe=sum(violated and status == Status.SAFE for status, _, violated in infos),
-        violations=sum(violated for _, _, violated in infos),
-        episodes=len(first_statuses),
-        unsafe_starts=sum(status != Status.SAFE for status in first_statuses),
-    )
+        seconds = time.perf_counter() - began
+        error = shield._filtered_state() - timed.plant.step(state, info["shield_action"].ravel())
+        rows.append(
+            {
+                "states": info["state"],
+                "errors": error[: plant.state_dim],
+                "seconds": seconds,
+                "statuses": info["shield_status"],
+                "is_first": is_first,
+                "beyond": info["error_beyond_bound"],
+                "violated": info[_COUNT] > violations,
+                "fallbacks": info["shield_fallback"],
+            }
+        )
+    return Drive(**{key: np.array([row[key] for row in rows]) for key in rows[0]})

@@ -94,15 +94,19 @@ def safe_share(safety: SafetyFilter, samples: int = 1000, seed: int = 0) -> floa
     An open or very far side of the state set is closed at `plant.state_scale` from the equilibrium.
     """
     require_type(safety, SafetyFilter, "safety")
+    return float(safety.is_safe(draw_states(safety.plant, samples, seed)).mean())
+
+
+def draw_states(plant: Plant, samples: int, seed: int) -> Array:
     if whole_number(samples, "samples", 1) > _MAX_SAMPLES:
         raise ValueError(f"samples is past the limit of {_MAX_SAMPLES:,}, which is good to 0.1% already.")
-    plant, rng = safety.plant, np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     states = np.empty((0, plant.state_dim))
     for _ in range(_DRAWS_PER_SAMPLE):
         draws = rng.uniform(*state_window(plant), (samples, plant.state_dim))
         states = np.vstack([states, draws[plant.state_set.contains(draws)]])
         if len(states) >= samples:
-            return float(safety.is_safe(states[:samples]).mean())
+            return states[:samples]
     raise ValueError("The state set fills too little of its bounding box to be sampled. Use outline instead.")
 
 

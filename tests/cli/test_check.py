@@ -3,15 +3,20 @@ import re
 import gymnasium as gym
 import pytest
 
-from pcbf_gym import PCBFShield, PlantEnv, plants
+from pcbf_gym import PCBFShield, Plant, PlantEnv, Polytope, plants
+from pcbf_gym.analysis.checkup import check_shield
+from pcbf_gym.analysis.checkup_plot import plot_checkup
 from pcbf_gym.cli import main
+from tests.model.test_plant_calibration import RECORD
+from tests.shield.test_delay_and_noise import CART, NOISE, Late, Rig, noisy
 
 QUICK = ["--steps", "120", "--samples", "200"]
 
 
 @pytest.fixture
-def check(capsys):
+def check(capsys, tmp_path, monkeypatch):
     """Runs the command on an id, or on a function that makes an environment."""
+    monkeypatch.chdir(tmp_path)
 
     def run(env, *options):
         if callable(env):
@@ -27,7 +32,7 @@ def shares(text):
     return {int(horizon): float(share) for horizon, share in re.findall(r"horizon +(\d+): +([\d.]+)%", text)}
 
 
-def test_a_built_in_environment(check):
+def test_a_built_in_environment(check, tmp_path):
     code, text = check("PCBFLinear-v0")
     assert code == 0
     assert "the given ellipsoid (invariance proved)" in text
@@ -35,6 +40,8 @@ def test_a_built_in_environment(check):
     assert shares(text)[2] < shares(text)[10] == pytest.approx(100 * 3.625 / 4, abs=5)
     assert "follows the model exactly" in text
     assert re.search(r"Time per step +mean [\d.,]+ µs", text)
+    assert "calibrat" not in text.lower() and "runs/check/PCBFLinear-v0.png" in text
+    assert (tmp_path / "runs/check/PCBFLinear-v0.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_foreign_environment_by_module_and_id(check):
@@ -62,6 +69,34 @@ def test_a_model_that_misses_a_disturbance_is_a_problem(check):
     assert code == 1
     assert "x1 0, x2 0.01" in text
     assert "more than the guarantee covers on 10 steps" in text
+    assert "needs calibrating: plant = pcbf_gym.calibrate(env, plant)" in " ".join(text.split())
+
+
+def test_a_calibrated_delayed_and_noisy_plant(check, tmp_path):
+    plant = CART.replace(calibration=RECORD)
+    code, text = check(
+        lambda: PCBFShield(Late(Rig(), 1), plant, noisy, delay=1, state_error=NOISE),
+        *("--samples", "10", "--out", "plots/cart.pdf"),
+    )
+    assert code == 0 and "states: 2" in text and "steps beyond the bound: 0" in text
+    assert all(line in text for line in str(RECORD).splitlines())
+    assert (tmp_path / "plots/cart.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_plot_marks_the_steps_beyond_the_bound_and_the_violations():
+    weak = Plant.linear(CART.A, CART.B / 2, state_set=CART.state_set, input_set=CART.input_set, horizon=4)
+    plant = weak.replace(disturbance_set=Polytope.box([-0.001, -0.002], [0.001, 0.003]))
+    checkup = check_shield(PCBFShield(Rig(start=(0.9, 1.0)), plant), steps=15, samples=1, seed=0)
+    drive, (_, position, speed_errors, _) = checkup.drive, plot_checkup(checkup, "cart").axes
+    band = speed_errors.patches[0].get_bbox()
+    assert (band.y0, band.y1) == pytest.approx((-0.002, 0.003), abs=1e-5)
+    assert (
+        drive.beyond.any()
+        and speed_errors.lines[-1].get_xdata().tolist() == drive.beyond.nonzero()[0].tolist()
+    )
+    lower, upper, marks = position.lines[1:]
+    assert (lower.get_ydata()[0], upper.get_ydata()[0]) == (-1, 1)
+    assert marks.get_ydata().tolist() == [x for x in drive.states[:, 0] if abs(x) > 1] != []
 
 
 def test_a_disturbance_in_the_model_is_no_problem(check):
@@ -75,6 +110,7 @@ def test_a_disturbance_in_the_model_is_no_problem(check):
     [
         (["Pendulum-v1"], "has no plant"),
         (["NoSuchThing-v0"], "cannot find"),
+        (["PCBFLinear-v0", "--out", "plot.txt"], "ends in one of .png"),
         (["PCBFLinear-v0", "--steps", "0"], "--steps must be at least 1"),
         (["PCBFLinear-v0", "--steps", "1000000000"], "past the limit"),
         (["PCBFLinear-v0", "--samples", "1000000000"], "past the limit"),

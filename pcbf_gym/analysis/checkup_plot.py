@@ -1,0 +1,96 @@
+"""The picture of a check-up: model errors against their bounds, and states against their limits."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pcbf_gym.analysis.checkup import Checkup
+from pcbf_gym.analysis.plots import BLUE, GREEN, RED
+from pcbf_gym.environments.window import state_window
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.files import write_atomically
+
+SUFFIXES = (".png", ".pdf", ".svg")
+
+_MOST_STATES = 12
+_ROW_HEIGHT = 1.35  # inches
+
+
+def save_plot(checkup: Checkup, title: str, path: Path) -> None:
+    content = io.BytesIO()
+    with matplotlib.rc_context({"text.parse_math": False, "font.size": 9}):  # users' names are text
+        plot_checkup(checkup, title).savefig(content, format=path.suffix[1:].lower(), dpi=130)
+    write_atomically(path, content.getvalue())
+
+
+def plot_checkup(checkup: Checkup, title: str) -> Figure:
+    plant, drive, shown = checkup.plant, checkup.drive, _states_to_show(checkup)
+    figure = Figure(figsize=(9.5, 1.3 + _ROW_HEIGHT * len(shown)), layout="constrained")
+    rows = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
+    for index, (errors, states) in zip(shown, rows, strict=True):
+        _plot_errors(errors, drive.errors[:, index], checkup.error_bounds[:, index], drive.beyond)
+        _plot_states(states, checkup, index)
+        errors.set_ylabel(plant.state_names[index])
+        for ax in (errors, states):
+            ax.spines[["top", "right"]].set_visible(False)
+    count = f"of {len(drive.beyond):,} steps"
+    rows[0, 0].set_title(f"Model error: {drive.beyond.sum():,} {count} beyond the bound")
+    rows[0, 1].set_title(f"States visited: {drive.violated.sum():,} {count} outside the constraints")
+    for ax in rows[-1]:
+        ax.set_xlabel("step")
+    part = f" ({len(shown)} of {plant.state_dim} states)" if len(shown) < plant.state_dim else ""
+    figure.suptitle(title + part)
+    entries = {
+        label: handle
+        for ax in rows.flat
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
+    return figure
+
+
+def _states_to_show(checkup: Checkup) -> list[int]:
+    """Of too many, those whose error is largest for its bound."""
+    with np.errstate(all="ignore"):
+        shares = np.abs(checkup.drive.errors).max(axis=0) / np.abs(checkup.error_bounds).max(axis=0)
+    return sorted(np.argsort(-np.nan_to_num(shares), kind="stable")[:_MOST_STATES].tolist())
+
+
+def _plot_errors(ax: Axes, errors: Array, bounds: Array, beyond: np.ndarray) -> None:
+    ax.axhspan(*bounds, facecolor=(GREEN, 0.15), edgecolor=GREEN, linewidth=0.8, label="error bound")
+    ax.plot(np.flatnonzero(~beyond), errors[~beyond], ".", color=BLUE, markersize=2, rasterized=True)
+    _mark(ax, errors, beyond, ".", "step beyond the bound, in any state")
+    ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+
+
+def _plot_states(ax: Axes, checkup: Checkup, index: int) -> None:
+    drive, plant = checkup.drive, checkup.plant
+    values = drive.states[:, index]
+    breaks = np.flatnonzero(drive.is_first)  # no line joins two episodes
+    steps = np.insert(np.arange(len(values), dtype=float), breaks, np.nan)
+    ax.plot(steps, np.insert(values, breaks, np.nan), color=BLUE, linewidth=0.7, rasterized=True)
+    for limit, edge in zip(plant.state_set.bounding_box, state_window(plant), strict=True):
+        if limit[index] == edge[index]:  # one that is out of reach would flatten the curve
+            ax.axhline(limit[index], color="black", linestyle="--", linewidth=0.9, label="constraint")
+    H, h = plant.state_set.H, plant.state_set.h
+    is_to_blame = ((drive.states @ H.T > h) & (H[:, index] != 0)).any(axis=1)
+    _mark(ax, values, drive.violated & is_to_blame, "x", "violation")
+
+
+def _mark(ax: Axes, values: Array, flags: np.ndarray, marker: str, label: str) -> None:
+    if flags.any():
+        ax.plot(
+            np.flatnonzero(flags),
+            values[flags],
+            marker,
+            color=RED,
+            markersize=3,
+            label=label,
+            rasterized=True,
+        )
