@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from scipy.special import betaincinv
+
+_DOUBT = 0.05
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -11,10 +15,17 @@ class Calibration:
 
     - `method`: `"calibrate"`, `"identify"` or `"fit"`.
     - `steps`, `violations`: simulator steps spent on collecting data, and those that ended outside the bounds.
+      Logs cost none.
     - `held_out_steps`, `held_out_beyond`: steps that played no part in choosing the model or the error bound,
       and those among them whose error exceeded it.
-    - `confidence_bound`: with 95% confidence, at most this share of such steps exceeds the bound.
-    - `room_lost`: for each row of `state_set`, how far inside it plans must end, in that row's units.
+    - `confidence_bound`: with 95% confidence, at most this share of such steps exceeds the bound, if steps are
+      taken as independent.
+    - `room_lost`: for each row of `state_set`, how far inside it a plan at rest must end, in that row's units.
+      `fit` builds no filter, and gives an estimate.
+    - `error`: for each state, the half-width of the bound on one step's error.
+    - `delay`, `state_error`: what the measurement assumed. The shield needs to be given the same.
+    - `periods`: for each state, the full turn at which it was seen to wrap, or 0.
+    - `notes`: what else was found, in sentences.
     """
 
     method: str
@@ -24,14 +35,30 @@ class Calibration:
     held_out_beyond: int
     confidence_bound: float
     room_lost: tuple[float, ...]
+    error: tuple[float, ...] = ()
+    delay: int = 0
+    state_error: tuple[float, ...] = ()
+    periods: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return "\n".join(
-            [
-                f"Model error measured by {self.method}, not proved.",
-                f"cost: {self.steps:,} simulator steps, {self.violations:,} of them violations",
-                f"held out: {self.held_out_beyond:,} of {self.held_out_steps:,} steps beyond the bound; "
-                f"at most {self.confidence_bound:.2%} with 95% confidence",
-                "room lost: " + ", ".join(f"{room:.3g}" for room in self.room_lost),
-            ]
-        )
+        lines = [
+            f"Model error measured by {self.method}, not proved.",
+            f"cost: {self.steps:,} simulator steps, {self.violations:,} of them violations",
+            f"held out: {self.held_out_beyond:,} of {self.held_out_steps:,} steps beyond the bound; "
+            f"at most {self.confidence_bound:.2%} with 95% confidence, taking steps as independent",
+            f"room lost in each row of the state set: {_listed(self.room_lost)}",
+        ]
+        lines += [f"bound on one step's error in each state: {_listed(self.error)}"] * bool(self.error)
+        lines += [f"give the shield delay={self.delay}"] * bool(self.delay)
+        lines += [f"give the shield state_error=[{_listed(self.state_error)}]"] * any(self.state_error)
+        return "\n".join([*lines, *self.notes])
+
+
+def confidence_bound(beyond: int, steps: int, doubt_share: float = 1.0) -> float:
+    """Clopper and Pearson's upper bound on a share. One of several attempts may use only a share of the doubt."""
+    return 1.0 if beyond >= steps else float(betaincinv(beyond + 1, steps - beyond, 1 - _DOUBT * doubt_share))
+
+
+def _listed(values: tuple[float, ...]) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
