@@ -197,7 +197,8 @@ def _drive(shield: PCBFShield, steps: int, seed: int) -> Drive:
         began = time.perf_counter()
         timed.filter(state, proposal)
         seconds = time.perf_counter() - began
-        error = shield._filtered_state() - timed.plant.step(state, info["shield_action"].ravel())
+        predicted = timed.plant.step(state, info["shield_action"].ravel())
+        error = shield._books.model_errors(shield._filtered_state(), predicted)
         rows.append(
             {
                 "states": info["state"],

@@ -45,6 +45,7 @@ def plot_checkup(checkup: Checkup, title: str) -> Figure:
     for ax in rows[-1]:
         ax.set_xlabel("step")
     part = f" ({len(shown)} of {plant.state_dim} states)" if len(shown) < plant.state_dim else ""
+    figure.align_ylabels()
     figure.suptitle(title + part)
     entries = {
         label: handle
@@ -66,7 +67,7 @@ def _plot_errors(ax: Axes, errors: Array, bounds: Array, beyond: np.ndarray) -> 
     ax.axhspan(*bounds, facecolor=(GREEN, 0.15), edgecolor=GREEN, linewidth=0.8, label="error bound")
     ax.plot(np.flatnonzero(~beyond), errors[~beyond], ".", color=BLUE, markersize=2, rasterized=True)
     _mark(ax, errors, beyond, ".", "step beyond the bound, in any state")
-    ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+    ax.yaxis.set_major_formatter("{x:.3g}")
 
 
 def _plot_states(ax: Axes, checkup: Checkup, index: int) -> None:

@@ -217,7 +217,9 @@ def replay_table(title: str, played: Mapping[str, list[Episode]]) -> Table:
         ]
         for side, episodes in played.items()
     ]
-    return Table("replay", title, "", [*columns, *(_RECOVERY if unsafe else []), *[_BEYOND] * any_beyond], rows)
+    return Table(
+        "replay", title, "", [*columns, *(_RECOVERY if unsafe else []), *[_BEYOND] * any_beyond], rows
+    )
 
 
 def _by_method(

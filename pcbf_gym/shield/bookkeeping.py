@@ -7,13 +7,13 @@ import gymnasium as gym
 import numpy as np
 
 from pcbf_gym.model import Plant
-from pcbf_gym.model.delay import checked_delay
+from pcbf_gym.model.delay import checked_delay, padded
 from pcbf_gym.safety import BatchResult, FilterResult, SafetyFilter
 from pcbf_gym.shield.actions import ActionFormat
 from pcbf_gym.shield.filtering import AtStart, for_each_state, shield_filter
 from pcbf_gym.shield.sensor import Sample
 from pcbf_gym.shield.state_keys import true_violation
-from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length
+from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length, warn_if_measured_otherwise
 
 # In half-widths. A larger correction counts as this much, which keeps a float32 reward finite.
 _LARGEST_CORRECTION = 1e6
@@ -41,6 +41,8 @@ class Bookkeeper:
         self.delay = checked_delay(filter_options.get("delay", 0), plant)
         self.state_error = for_each_state(filter_options.get("state_error", 0.0), "state_error", plant)
         self.safety = shield_filter(plant, **filter_options)
+        warn_if_measured_otherwise(plant, self.delay, self.state_error)
+        self._periods = _periods(self.safety.plant)
         self._first_pending = np.tile(self.actions.idle, self.delay)
         self._pending = np.tile(self._first_pending, (env_count or 1, 1))
         self.start_judge = AtStart(self.safety, self._first_pending, self.state_error)
@@ -109,6 +111,15 @@ class Bookkeeper:
             "episode_interventions": intervention_totals,
         }
 
+    def model_errors(self, readings: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """An angle that wraps, as the calibration saw it do, is not a whole turn off."""
+        errors = readings - predicted
+        if self._periods is None:
+            return errors
+        with np.errstate(invalid="ignore"):  # a state that is not finite
+            turns = np.round(errors / np.where(self._periods > 0, self._periods, np.inf))
+            return errors - np.nan_to_num(turns) * self._periods
+
     def _follow(
         self, rows: Rows, states: np.ndarray, result: FilterResult | BatchResult, readings: np.ndarray
     ) -> tuple[np.ndarray, Any]:
@@ -117,7 +128,7 @@ class Bookkeeper:
         if self.delay:
             self._pending[rows] = predicted[..., self.plant.state_dim :]
             readings = self.with_pending(rows, readings)
-        errors = readings - predicted
+        errors = self.model_errors(readings, predicted)
         return errors, self._watchdog.watch(rows, states, result.status, errors, readings)
 
     def _correction(self, proposed: np.ndarray, applied: np.ndarray) -> np.ndarray:
@@ -137,6 +148,11 @@ class Bookkeeper:
         flags = np.reshape(violated, reached.shape[:-1])
         self._violations[rows] += flags
         self._watchdog.report_violations(rows, flags)
+
+
+def _periods(plant: Plant) -> np.ndarray | None:
+    periods = np.array(plant.calibration.periods if plant.calibration else ())
+    return padded(periods, plant.state_dim - len(periods)) if periods.any() else None
 
 
 class HasBookkeeper:

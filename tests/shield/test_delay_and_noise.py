@@ -1,6 +1,7 @@
 """Actions that act late, states that are read with noise, and errors beyond the bound, in every shield."""
 
 import copy
+import dataclasses
 import pickle
 from collections import deque
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from pcbf_gym import PCBFShield, Plant, PlantEnv, Polytope, WithPlant
+from tests.model.test_plant_calibration import RECORD
 from tests.shield.test_every_form import KINDS, episode, shielded, step
 
 CART = Plant.linear(
@@ -195,6 +197,23 @@ def test_copies_and_specs_keep_both():
 def test_bad_values_are_named(form, options, message):
     with pytest.raises(ValueError, match=message):
         shielded(form, lambda: PlantEnv(CART), **options)
+
+
+def test_a_delay_or_noise_that_the_calibration_assumed_is_not_silently_forgotten(caplog):
+    plant = CART.replace(calibration=dataclasses.replace(RECORD, delay=1, state_error=(0.01, 0.0)))
+    PCBFShield(Rig(), plant, delay=1, state_error=0.01)
+    assert not caplog.records
+    PCBFShield(Rig(), plant)
+    assert "measured with delay=1 and state_error=[0.01, 0.0]" in caplog.text
+
+
+def test_an_angle_that_wraps_is_no_model_error():
+    def wrapped(rig):
+        return [(rig.x[0] + 0.25) % 0.5 - 0.25, rig.x[1]]
+
+    plant = CART.replace(calibration=dataclasses.replace(RECORD, periods=(0.5, 0.0)))
+    infos = episode("single", lambda: Rig(start=(0.0, 0.5)), [0.0], 4, plant=plant, state_fn=wrapped)
+    assert infos[-1]["state"][0] == pytest.approx(-0.1) and infos[-1]["episode_errors_beyond_bound"] == 0
 
 
 def test_only_a_wrapper_that_may_be_the_delay_is_let_inside():
