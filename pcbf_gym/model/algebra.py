@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from pcbf_gym.model.arrays import Array
 
@@ -18,15 +19,26 @@ def constant(values: Array, like: Matrix) -> Matrix:
 
 
 def transpose(matrix: Matrix) -> Matrix:
-    return matrix.T if isinstance(matrix, ca.SX) else np.swapaxes(matrix, -1, -2)
+    return matrix.T if isinstance(matrix, ca.SX) else matrix.swapaxes(-1, -2)
 
 
 def symmetric(matrix: Matrix) -> Matrix:
     return ca.triu2symm(ca.triu(matrix)) if isinstance(matrix, ca.SX) else (matrix + transpose(matrix)) / 2
 
 
+def split_rows(matrix: Matrix, count: int) -> tuple[Matrix, Matrix]:
+    if isinstance(matrix, ca.SX):
+        return matrix[:count, :], matrix[count:, :]
+    return matrix[..., :count, :], matrix[..., count:, :]
+
+
+def row_products(left: Matrix, right: Matrix) -> Matrix:
+    """The product of each row with its partner, as a column."""
+    return ca.sum2(left * right) if isinstance(left, ca.SX) else (left * right).sum(axis=-1, keepdims=True)
+
+
 def stack(upper: Matrix, lower: Matrix) -> Matrix:
-    return ca.vertcat(upper, lower) if isinstance(upper, ca.SX) else np.concatenate([upper, lower], axis=-2)
+    return ca.vertcat(upper, lower) if isinstance(lower, ca.SX) else np.concatenate([upper, lower], axis=-2)
 
 
 def absolute(matrix: Matrix) -> Matrix:
@@ -45,6 +57,9 @@ def solve_definite(matrix: Matrix, right: Matrix) -> Matrix:
     """`matrix⁻¹ right` for a positive definite matrix. It gives NaN rather than raise."""
     if isinstance(matrix, ca.SX):
         return ca.ldl_solve(right, *ca.ldl(symmetric(matrix)))
+    if matrix.ndim == 2:  # without NumPy's checks, which take longer than the solve
+        *_, solution, failed = dgesv(matrix, right)
+        return np.full_like(right, np.nan) if failed else solution
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:

@@ -88,6 +88,26 @@ done:
 ret void
 }}
 """
+# Takes the address of a count, and then of each loop's own address and table.
+_CHAIN = """define void @sweep(ptr %list) {
+entry:
+%count = load i64, ptr %list
+br label %next
+next:
+%i = phi i64 [0, %entry], [%i.next, %next]
+%i.next = add i64 %i, 1
+%end = shl i64 %i.next, 1
+%table.at = getelementptr ptr, ptr %list, i64 %end
+%loop.at = getelementptr ptr, ptr %table.at, i64 -1
+%table = load ptr, ptr %table.at
+%loop = load ptr, ptr %loop.at
+call void %loop(ptr %table)
+%more = icmp slt i64 %i.next, %count
+br i1 %more, label %next, label %done
+done:
+ret void
+}
+"""
 _LOCK = threading.Lock()  # LLVM's context serves one thread at a time
 _COMPILED: dict[bytes, MachineCode | None] = {}  # so that filters of one plant compile it once; newest last
 _MOST_KEPT = 200
@@ -100,6 +120,7 @@ class MachineCode:
     for each operand its address and its strides, in bytes, along the outer and the inner loop."""
 
     run: Callable[[ctypes.c_void_p], None]
+    address: int
     library: object  # the code lives as long as this does
 
 
@@ -113,6 +134,13 @@ def compile_loop(function: ca.Function, offsets: Sequence[Sequence[int]]) -> Mac
         if len(_COMPILED) > _MOST_KEPT:
             del _COMPILED[next(iter(_COMPILED))]
         return _COMPILED[key]
+
+
+@functools.cache
+def chain_of_loops() -> MachineCode:
+    """Runs several compiled loops in one call."""
+    with _LOCK:
+        return _machine_code(_CHAIN, optimise=True)
 
 
 def _compiled(function: ca.Function, offsets: Sequence[Sequence[int]]) -> MachineCode | None:
@@ -179,7 +207,7 @@ def _machine_code(source: str, optimise: bool) -> MachineCode:
     builder = llvm.JITLibraryBuilder().add_object_img(machine.emit_object(module)).add_current_process()
     library = builder.export_symbol("sweep").link(_linker(), f"sweep{next(_LIBRARY_NUMBERS)}")
     # Keeping the interpreter's lock costs less than these loops take.
-    return MachineCode(ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(library["sweep"]), library)
+    return MachineCode(ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(library["sweep"]), library["sweep"], library)
 
 
 @functools.cache

@@ -98,12 +98,12 @@ class Model:
             disturbance=spread,
         )
 
-    @property
+    @cached_property
     def size(self) -> int:
         """How many entries of a stage a plan chooses: `(x, u)`."""
         return self.state_dim + self.input_dim
 
-    @property
+    @cached_property
     def row_count(self) -> int:
         return int(self.rows.numel_out(0))
 

@@ -4,22 +4,37 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.compiler import compile_loop
+from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.compiler import MachineCode, chain_of_loops, compile_loop
 from pcbf_gym.model.kernel import Kernel
 
 Body = Callable[..., Mapping[str, Any]]
+Run = Callable[[], object]
 Views = Mapping[str, Array]
 
 # Above this many states, products of their matrices are quicker in NumPy than unrolled.
 MOST_STATES_TO_UNROLL = 12
+
+
+class _CompiledRun(functools.partial[None]):
+    """Machine code holds bare addresses, so the call itself keeps what they point to alive."""
+
+    addresses: tuple[int, int]
+    owners: tuple[object, ...]
+
+    @classmethod
+    def of(cls, code: MachineCode, table: Indices, memory: object) -> _CompiledRun:
+        run = cls(code.run, ctypes.c_void_p(table.ctypes.data))
+        run.addresses, run.owners = (code.address, table.ctypes.data), (code, table, memory)
+        return run
 
 
 class Sweep:
@@ -43,7 +58,7 @@ class Sweep:
         places = [(view.ctypes.data, *view.strides[:2]) for view in self._views]
         self._table = np.array([count, self._inner_counts.ctypes.data, *np.ravel(places)], np.int64)
         self.is_compiled = False
-        self.run: Callable[[], None] = self._prepare(body)
+        self.run: Run = self._prepare(body)
 
     def run_first(self, count: int) -> None:
         """Run the first `count` indices alone."""
@@ -53,16 +68,13 @@ class Sweep:
         finally:
             self._table[0] = whole
 
-    def _prepare(self, body: Body) -> Callable[[], None]:
+    def _prepare(self, body: Body) -> Run:
         function = self._trace(body)
         code = compile_loop(function, [_offsets(view) for view in self._views])
         if code is None:
             return functools.partial(self._interpret, Kernel(function))
         self.is_compiled = True
-        run = functools.partial(code.run, ctypes.c_void_p(self._table.ctypes.data))
-        # Machine code holds bare addresses, so `run` itself must keep what they point to alive.
-        vars(run)["owners"] = (code, self._table, self._inner_counts, self._views)
-        return run
+        return _CompiledRun.of(code, self._table, (self._inner_counts, self._views))
 
     def _trace(self, body: Body) -> ca.Function:
         """A function of flat operands, whose entries are in NumPy's order."""
@@ -94,15 +106,41 @@ class Sweep:
 class NumpySweep(Sweep):
     """The same for a body of matrix algebra, which NumPy runs on all `j` at once. Operands are matrices."""
 
-    def _prepare(self, body: Body) -> Callable[[], None]:
+    def _prepare(self, body: Body) -> Run:
         return functools.partial(self._evaluate, body)
 
+    @np.errstate(all="ignore")  # as in machine code
     def _evaluate(self, body: Body) -> None:
-        with np.errstate(all="ignore"):  # as in machine code
-            for i, count in enumerate(self._inner_counts[: self._table[0]].tolist()):
-                results = body(**{name: view[i, :count] for name, view in self._reads.items()})
-                for name, view in self._writes.items():
-                    view[i, :count] = results[name]
+        for i, count in enumerate(self._inner_counts[: self._table[0]].tolist()):
+            part = (
+                (i, 0) if count == 1 else (i, slice(count))
+            )  # NumPy is quicker on one matrix than on a stack
+            results = body(**{name: view[part] for name, view in self._reads.items()})
+            for name, view in self._writes.items():
+                view[part] = results[name]
+
+
+def in_turn(steps: Iterable[Run]) -> Run:
+    """One call for all the steps. Between compiled ones it does not return to Python."""
+    merged: list[Run] = []
+    for is_compiled, group in itertools.groupby(steps, lambda step: isinstance(step, _CompiledRun)):
+        runs: list[Any] = list(group)
+        if is_compiled and len(runs) > 1:
+            table = np.array([len(runs), *(address for run in runs for address in run.addresses)], np.int64)
+            runs = [_CompiledRun.of(chain_of_loops(), table, runs)]
+        merged += runs
+    return merged[0] if len(merged) == 1 else functools.partial(_call_each, merged)
+
+
+def _call_each(steps: list[Run]) -> None:
+    for step in steps:
+        step()
+
+
+def copying(source: Array, target: Array) -> Run:
+    """A step that copies a matrix, or a stack of them, without leaving a chain of compiled steps."""
+    counts = [target.shape[1]] * len(target)
+    return Sweep(lambda part: {"part": part}, {"part": source}, {"part": target}, counts).run
 
 
 def matrix_sweep(state_dim: int) -> type[Sweep]:

@@ -35,9 +35,7 @@ def best_effort(step: Step) -> FilterResult:
             best = min(best, *no_worse, key=merit)
             break
     action = problem.admissible(step.state, best.stages[0, len(step.state) : problem.model.size])
-    step.memory.plan = (
-        np.concatenate((best.stages[1:-1], best.ending)) if math.isfinite(best.violation) else None
-    )
+    step.memory.plan = best.shifted if math.isfinite(best.violation) else None
     step.memory.was = Status.UNRECOVERABLE
     return FilterResult(
         action, Status.UNRECOVERABLE, math.inf, action.tolist() != step.proposal.tolist(), False

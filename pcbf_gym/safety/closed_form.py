@@ -8,6 +8,7 @@ Sets are in the units of `Frame`, counted from its steady state.
 from __future__ import annotations
 
 import itertools
+from array import array
 
 import casadi as ca
 import numpy as np
@@ -18,7 +19,7 @@ from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sets import essential_rows
 from pcbf_gym.model.sweep import Sweep
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.results import FilterResult, Status
+from pcbf_gym.safety.results import SAFE, FilterResult
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import FAR, PROOF
 
@@ -52,14 +53,14 @@ class SafeInterval:
 
     def clip(self, step: Step) -> FilterResult | None:
         """The ladder's rung."""
-        self._state[:], self._proposal[:] = step.state, step.proposal
+        self._state[...], self._proposal[...] = step.state, step.proposal
         self._one.run()
         applies, passes, clipped = self._first_answer.tolist()
         if applies != 1.0:
             return None
         step.memory.plan = step.memory.was = None
-        action = self._proposal.copy() if passes else np.array((float(np.float32(clipped)),))
-        return FilterResult(action, Status.SAFE, 0.0, not passes, False)
+        action = self._proposal.copy() if passes else np.array(array("f", (clipped,)).tolist())
+        return FilterResult(action, SAFE, 0.0, not passes, False)
 
     def answers(self, states: Array, proposals: Array) -> Array:
         """For each proposal: whether the interval applies, whether the proposal is in it, and its clip."""

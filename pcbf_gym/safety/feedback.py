@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from pcbf_gym.model.algebra import Matrix, constant, solve_definite, symmetric, transpose
+from pcbf_gym.model.algebra import Matrix, constant, solve_definite, split_rows, symmetric, transpose
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
 
@@ -29,30 +30,37 @@ class Regulator:
 
     @property
     def landing_cost(self) -> Array:
-        return np.diag(_LANDING_WEIGHT * self.settled)
+        return _LANDING_WEIGHT * self._state_cost
+
+    @cached_property
+    def _state_cost(self) -> Array:
+        return np.diag(self.settled.astype(float))
+
+    @cached_property
+    def _input_cost(self) -> Array:
+        return self.input_weight * np.eye(len(self.gain))
 
     def step_back(self, cost: Matrix, slopes: Matrix) -> dict[str, Matrix]:
         """Riccati's step for `slopes = [A B]`: this stage's gain, and the cost matrix one stage earlier.
 
         `counter` is the input that answers a known error in the next state.
         """
-        m, n = self.gain.shape
-        A, B = (slopes @ constant(part, slopes) for part in np.hsplit(np.eye(n + m), [n]))
+        A, B = map(transpose, split_rows(transpose(slopes), len(self.cost)))
         weighted = transpose(B) @ cost
-        counter = -solve_definite(constant(self.input_weight * np.eye(m), cost) + weighted @ B, weighted)
+        counter = -solve_definite(constant(self._input_cost, cost) + weighted @ B, weighted)
         gain = counter @ A
         loop = A + B @ gain
         # This form stays positive definite under the landing weight, where the usual difference cancels.
-        running = constant(np.diag(1.0 * self.settled), cost) + self.input_weight * transpose(gain) @ gain
+        running = constant(self._state_cost, cost) + self.input_weight * transpose(gain) @ gain
         return {
             "gain": gain,
             "counter": counter,
             "earlier": symmetric(running + transpose(loop) @ (cost @ loop)),
         }
 
-    def landing_gains(self, slopes: Array, horizon: int) -> Array:
-        """One gain a stage, which together remove any error by the end of the horizon."""
-        cost, gains = self.landing_cost, []
+    def gains_towards(self, slopes: Array, horizon: int, cost: Array) -> Array:
+        """One gain a stage. With the landing cost, they remove any error by the end of the horizon."""
+        gains = []
         for _ in range(horizon):
             step = self.step_back(cost, slopes)
             cost = step["earlier"]

@@ -180,19 +180,24 @@ class SafetyFilter:
         return result
 
     def _filter(self, row: int, state: Array, proposal: Array) -> FilterResult:
-        result = self._ladder.decide(state, proposal, self._memories[row])
-        if result.intervened and math.isnan(sum(proposal.tolist())) and np.isnan(proposal).any():
+        memory = self._memories[row]
+        result = self._ladder.decide(state, proposal, memory)
+        if result.value or result.fallback or memory.saw_nan:
+            self._report(result, state, memory)
+        return result
+
+    def _report(self, result: FilterResult, state: Array, memory: Memory) -> None:
+        if memory.saw_nan:
             self._warn_once("nan")
         if result.fallback:
             self._warn_once("fallback")
-        if result.value and result.status is Status.UNRECOVERABLE:
+        if result.status is Status.UNRECOVERABLE:
             if self._problem.options.on_unrecoverable == "raise":
                 raise UnrecoverableStateError(
                     f"No plan reaches the terminal set from {state}. Reset the environment, lengthen the "
                     "horizon, or use on_unrecoverable='best_effort'."
                 )
             self._warn_once("unrecoverable")
-        return result
 
     def _warn_once(self, condition: str) -> None:
         if condition not in self._warned:

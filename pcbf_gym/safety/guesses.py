@@ -36,6 +36,7 @@ class Guesses:
         centre = self._problem.terminal.centre
         return self.stopping(state) if centre is None else self._staying_at(centre)
 
+    @np.errstate(all="ignore")  # the state may be huge
     def stopping(self, state: Array) -> Array:
         """Stay at about the steady state nearest to `state`."""
         n, point = len(state), self._problem.frame.rest.point

@@ -7,11 +7,13 @@ Its rows are each stage's in turn, then the terminal ones, and every one of them
 from __future__ import annotations
 
 import math
+from array import array
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import null_space
 
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
@@ -20,7 +22,7 @@ from pcbf_gym.safety.feedback import responses, spectral_radius
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
-from pcbf_gym.safety.tolerances import NO_ROOM
+from pcbf_gym.safety.tolerances import NO_ROOM, PROOF
 
 _FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
 _LONGEST_UNBLOCKED = 120
@@ -37,7 +39,7 @@ class Problem:
         self.holding_gains = np.tile(self.gain, (horizon, 1, 1))
         self.gains = self.holding_gains
         if self.lands:
-            self.gains = frame.regulator.landing_gains(np.hstack([frame.A, frame.B]), horizon)
+            self.gains = self.gains_towards(frame.regulator.landing_cost)
         self.soft_rows = ~np.isin(np.arange(self.model.soft_count), options.hard_rows)
         self.soft_widths = frame.widths[: self.model.soft_count]
         self.slack_scale = float(np.median(self.soft_widths))
@@ -50,6 +52,26 @@ class Problem:
         self.plain_low = np.maximum(self.model.low[n:], self.targets[0]).tolist()
         self.plain_high = np.minimum(self.model.high[n:], self.targets[1]).tolist()
         self._low32, self._high32 = (bound.tolist() for bound in self.model.input_bounds_float32)
+
+    def gains_towards(self, last_cost: Array) -> Array:
+        return self.frame.regulator.gains_towards(
+            np.hstack([self.frame.A, self.frame.B]), self.horizon, last_cost
+        )
+
+    @cached_property
+    def sliding(self) -> Array:
+        """Projects onto the directions along which every steady state has others, like a cart's position."""
+        frame, n = self.frame, self.model.state_dim
+        if not (self.lands and self.terminal.centre is None):
+            return np.zeros((n, n))
+        drifts = np.vstack(
+            [
+                (local.successor_slope[:, :n] - np.eye(n)) / frame.state_scale[:, None]
+                for local in frame.samples
+            ]
+        )
+        directions = null_space(drifts * frame.state_scale, PROOF)
+        return np.where(np.abs(directions @ directions.T) > PROOF, directions @ directions.T, 0.0)
 
     def _set_terminal_rows(self) -> None:
         """An equality is two opposite rows. A ball gives the box around it, which only solvers use."""
@@ -126,7 +148,7 @@ class Problem:
     def rounded(self, action: Array) -> Array:
         """`action` as a float32 action space will receive it."""
         clipped = list(map(min, map(max, action.tolist(), self._low32), self._high32))
-        return np.array(clipped, np.float32).astype(np.float64)
+        return np.array(array("f", clipped).tolist())  # quicker than NumPy's conversions
 
     def admissible(self, state: Array, action: Array) -> Array:
         """`action` rounded, and pulled towards the steady input until it meets every hard row."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.barrier import value_of
 from pcbf_gym.safety.certificate import CertifiedPlan
 from pcbf_gym.safety.results import FilterResult, Status
@@ -53,7 +54,7 @@ def _barrier_stage(solver: Solver, step: Step, guess: Array | None) -> tuple[Cer
     if guess is None:
         guess = step.solvers.guesses.resting(step.state) if backup is None else backup.stages
     padded = exact = solver.barrier(step.state, guess, with_margins=True)
-    if padded is None or padded.cost > 0.0:
+    if padded is None or (padded.cost > 0.0 and math.isnan(padded.value)):
         exact = (
             solver.barrier(step.state, guess if padded is None else padded.stages, with_margins=False)
             or padded
@@ -63,19 +64,25 @@ def _barrier_stage(solver: Solver, step: Step, guess: Array | None) -> tuple[Cer
     optimum = exact if padded is None or exact.cost == 0.0 else padded
     if backup is not None and _is_dearer(solver, exact, backup):  # a local optimum must not undo the decrease
         return backup, backup.cost
-    return optimum, min(value_of(solver.problem, exact, step.is_inside), optimum.cost)
+    value = value_of(solver.problem, exact, step.is_inside) if math.isnan(exact.value) else exact.value
+    return optimum, min(value, optimum.cost)
 
 
 def _without_needless_crossings(solver: Solver, step: Step, optimum: CertifiedPlan) -> CertifiedPlan:
     """A stage's one slack relaxes every row, so an optimal plan may cross bounds for no gain.
 
-    Rows that the state or the stored plan crosses have been settled. Each other one is tried without slack.
+    Rows that the state or the stored plan crosses are settled, like those that set the slacks. Each other
+    one is tried without slack.
     """
     problem = solver.problem
-    settled: Mask = optimum.state_excess[0] > 0
+    crossed, settled = optimum.crossed_rows, optimum.values[: problem.model.soft_count] > 0
     if step.backup is not None and step.memory.was is Status.RECOVERING:
-        settled = settled | step.backup.crossed_rows
-    allowed, least = problem.soft_rows & (settled | optimum.crossed_rows), optimum
+        settled |= step.backup.crossed_rows
+    if optimum.binding_rows is not None and (crossed > settled).any():
+        settled |= optimum.binding_rows()
+    if not (crossed > settled).any():
+        return optimum
+    allowed, least = problem.soft_rows & (settled | crossed), optimum
     for row in np.flatnonzero(allowed & ~settled):
         fewer = allowed & (np.arange(len(allowed)) != row)
         if not optimum.crossed_rows[row]:
@@ -94,5 +101,7 @@ def _as_it_is(step: Step, optimum: CertifiedPlan) -> CertifiedPlan | None:
 
 
 def _is_dearer(solver: Solver, plan: CertifiedPlan, other: CertifiedPlan) -> bool:
+    if plan.cost <= other.cost:
+        return False
     unit = solver.problem.soft_widths[other.crossed_rows].max(initial=0.0)
     return bool(plan.cost > other.cost + SAME_COST * (unit + other.cost))

@@ -22,6 +22,9 @@ class Status(StrEnum):
     """No plan that reaches the terminal set was found: the action is a best effort."""
 
 
+SAFE = Status.SAFE  # looking up an enum's member would take a twentieth of a quick step
+
+
 class UnrecoverableStateError(RuntimeError):
     """Raised for an unrecoverable state when `on_unrecoverable="raise"`."""
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.algebra import solve_definite
+from pcbf_gym.model.algebra import constant, solve_definite
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sweep import Sweep
+from pcbf_gym.model.sweep import Sweep, in_turn
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.tolerances import FLOAT32_STEP, FLOAT64_NOISE, NO_ROOM
@@ -16,10 +16,16 @@ _MOST_TO_REPAIR = 1e-3  # a larger excess in a resting row is the plan's own, as
 
 
 class Rollout:
-    """After `run`, `stages` is what happened, `values` its rows, and `ending` the end of the shifted plan."""
+    """`load` and `run` give the `stages` that happened, their rows' `values`, and the next plan's `ending`.
 
-    def __init__(self, problem: Problem, stages: Array) -> None:
-        self._problem, self._planned, self.stages = problem, Tangent(problem, lands=True), stages
+    One that `slides` may end at another steady state than the planned one, if that takes the same input.
+    """
+
+    def __init__(self, problem: Problem, stages: Array, slides: bool) -> None:
+        self._sliding = problem.sliding * slides
+        fixed = np.eye(len(self._sliding)) - self._sliding
+        last_cost = fixed @ problem.frame.regulator.landing_cost @ fixed if problem.lands else None
+        self._problem, self._planned, self.stages = problem, Tangent(problem, last_cost), stages
         n, size, plan = problem.model.state_dim, problem.model.size, self._planned.plan
         self.values, self.ending = np.zeros(problem.row_count), np.zeros((2, stages.shape[1]))
         self._state, self._action = stages[0, :n], stages[0, n:size]
@@ -39,30 +45,29 @@ class Rollout:
                 "ending": self.ending[None],
             },
         )
+        steps = [] if problem.model.is_linear else [self._planned.update]
+        self._update = in_turn(steps)
+        self.run = in_turn([*steps, self._stages.run, self._end.run])
 
-    @property
-    def is_compiled(self) -> bool:
-        return self._stages.is_compiled
+    def load(self, state: Array, action: Array | None, plan: Array, margins: Array) -> Array:
+        """Start with `action`, or with None the plan's own, and return it. Later inputs keep `margins`."""
+        self._planned.plan[...], self._state[...], self._margins[...] = plan, state, margins
+        if action is None:
+            self._update()
+            action = self._own_action()
+        self._action[...] = action
+        return action
 
-    def run(
-        self, state: Array, action: Array | None, plan: Array, margins: Array, gain: Array | None = None
-    ) -> Array:
-        """Start with `action`, or with None the plan's own, and return it. Later inputs keep `margins`.
-
-        A `gain` replaces the plan's own feedback.
-        """
+    def run_with(self, gain: Array, state: Array, action: Array | None, plan: Array) -> None:
+        """With one `gain` in place of the plan's own feedback."""
         planned = self._planned
-        planned.plan[:], self._state[:], self._margins[:] = plan, state, margins
-        if gain is not None:
-            planned.gains[:] = gain
-        elif not self._problem.model.is_linear:
-            planned.update()
-        self._action[:] = action = self._own_action() if action is None else action
+        planned.plan[:], self._state[:], self._margins[:], own_gains = plan, state, 0.0, planned.gains.copy()
+        self._update()
+        planned.gains[:] = gain
+        self._action[:] = self._own_action() if action is None else action
         self._stages.run()
         self._end.run()
-        if gain is not None:
-            planned.gains[:] = self._problem.gains
-        return action
+        planned.gains[:] = own_gains
 
     def _own_action(self) -> Array:
         self._steers[0] = 1.0
@@ -135,6 +140,9 @@ class Rollout:
 
     def _last_stage(self, x: ca.SX, planned: ca.SX) -> dict[str, ca.SX]:
         problem, terminal = self._problem, self._problem.terminal
+        n, scale = problem.model.state_dim, problem.frame.state_scale
+        slide = constant(self._sliding * scale[:, None] / scale, x) @ (x - planned[:n])
+        planned = ca.vertcat(planned[:n] + slide, planned[n:])
         z = terminal.finish(x, planned)
         values = problem.terminal_rows(z)
         if terminal.is_ball:

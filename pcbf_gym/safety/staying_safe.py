@@ -9,7 +9,7 @@ import numpy as np
 
 from pcbf_gym.safety.certificate import CertifiedPlan
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.results import FilterResult
+from pcbf_gym.safety.results import SAFE, FilterResult
 from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance, AsMuchAs, PartOfTheReserve
 from pcbf_gym.safety.solvers.bank import attempt
 from pcbf_gym.safety.solvers.base import Solver
@@ -21,11 +21,12 @@ _MOST_DECAY = 0.95  # of the reserve in a step that can win none back: margins m
 _quietly = np.errstate(all="ignore")  # the state may be huge, and a solver's answer anything
 
 
-@_quietly
 def as_proposed(step: Step) -> FilterResult | None:
     """The proposal, followed by the stored plan. One rollout often proves that safe."""
+    if step.memory.was is not SAFE and not step.is_inside:
+        return None
     solvers = step.solvers
-    plan = solvers.certificate.check(
+    plan = solvers.for_proposals.check(
         step.state, step.request.wanted, step.guess, solvers.problem.margins.certified, 0.0
     )
     return step.accept(plan) if plan is not None and plan.padded_cost == 0.0 else None

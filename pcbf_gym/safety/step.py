@@ -8,7 +8,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import CertifiedPlan
-from pcbf_gym.safety.results import FilterResult, Status
+from pcbf_gym.safety.results import SAFE, FilterResult, Status
 from pcbf_gym.safety.solvers.bank import SolverBank
 from pcbf_gym.safety.solvers.base import Memory, Request
 
@@ -29,7 +29,7 @@ class Step:
         if self._request is None:
             problem, values = self.solvers.problem, self.proposal.tolist()
             target = wanted = self.proposal.astype(np.float64)
-            if not (all(map(le, problem.plain_low, values)) and all(map(le, values, problem.plain_high))):
+            if not (all(map(le, problem.plain_low + values, values + problem.plain_high))):
                 target, wanted = self._tamed(target)
             self._request = Request(self.state, target, wanted, self.memory)
         return self._request
@@ -68,7 +68,7 @@ class Step:
 
     def accept(self, plan: CertifiedPlan, value: float = np.inf, fallback: bool = False) -> FilterResult:
         """Store `plan` and answer with its action. `value` is `V*`, if that is less than its cost."""
-        status, reported = Status.SAFE, 0.0
+        status, reported = SAFE, 0.0
         if plan.cost > 0.0:
             status = Status.RECOVERING if plan.reaches_terminal else Status.UNRECOVERABLE
             reported = min(value, plan.cost) or plan.cost
@@ -82,6 +82,7 @@ class Step:
         problem = self.solvers.problem
         is_nan = np.isnan(proposal)
         if is_nan.any():
+            self.memory.saw_nan = True
             planned = self.solvers.certificate.attempt(self.state, None, self.guess).stages[0]
             proposal = np.where(
                 is_nan, np.nan_to_num(planned[len(self.state) : problem.model.size]), proposal

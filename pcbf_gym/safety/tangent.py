@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -10,7 +9,7 @@ import numpy as np
 
 from pcbf_gym.model.algebra import Matrix, constant
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sweep import Sweep, matrix_sweep, repeated
+from pcbf_gym.model.sweep import Sweep, in_turn, matrix_sweep, repeated
 from pcbf_gym.safety.feedback import Regulator
 from pcbf_gym.safety.problem import Problem
 
@@ -18,16 +17,16 @@ from pcbf_gym.safety.problem import Problem
 class Tangent:
     """Write into `plan`, call `update()`, and read the other arrays, which are in the units of `Frame`.
 
-    `gaps[i]` is how far stage `i` leads from stage `i + 1`. The `gains` hold the plant near the plan or, with
-    `lands`, bring it back by the plan's end. A linear plant's slopes and gains never change.
+    `gaps[i]` is how far stage `i` leads from stage `i + 1`. The `gains` hold the plant near the plan or,
+    given a `last_cost`, steer by that. A linear plant's slopes and gains never change.
     """
 
-    def __init__(self, problem: Problem, lands: bool = False) -> None:
+    def __init__(self, problem: Problem, last_cost: Array | None = None) -> None:
         self.problem = problem
         frame, model, horizon = problem.frame, problem.model, problem.horizon
         self.plan = np.tile(frame.stage, (horizon + 1, 1))
         self.gaps, self.values = np.zeros((horizon, model.state_dim)), np.zeros(problem.row_count)
-        self.gains = (problem.gains if lands else problem.holding_gains).copy()
+        self.gains = problem.holding_gains.copy() if last_cost is None else problem.gains_towards(last_cost)
         self.counters = np.zeros_like(self.gains)  # the inputs that answer a gap
         self.terminal_slopes = problem.terminal_slopes.copy()
         self.slopes, self.row_slopes = (
@@ -38,15 +37,20 @@ class Tangent:
             )
         )
         self.last_slopes = frame.slopes.copy()  # at the last stage, where the plant then stays
-        self._steps: list[Callable[[], None]] = [self._stages().run, self._end().run]
-        if not model.is_linear:
-            last_cost = frame.regulator.landing_cost if lands and problem.lands else frame.regulator.cost
-            costs = np.tile(last_cost, (horizon + 1, 1, 1))
-            self._steps.append(riccati(frame.regulator, self.slopes, costs, self.gains, self.counters).run)
-
-    def update(self) -> None:
-        for run in self._steps:
-            run()
+        costs = np.tile(
+            frame.regulator.cost if last_cost is None else last_cost,
+            (1 if model.is_linear else horizon + 1, 1, 1),
+        )
+        feedback = (
+            []
+            if model.is_linear
+            else [riccati(frame.regulator, self.slopes, costs, self.gains, self.counters).run]
+        )
+        self.update_slopes, self.update_gains = (
+            in_turn([self._stages().run, self._end().run]),
+            in_turn(feedback),
+        )
+        self.update = in_turn([self.update_slopes, self.update_gains])
 
     def changing_row_slopes(self, columns: int | None = None) -> dict[str, Array]:
         """What a sweep has to read for `rows_of` to work. Linear rows are built into it instead."""

@@ -30,7 +30,7 @@ from pcbf_gym.safety.tolerances import (
 # A nonlinear plan's margins are first order, and change as the plan does. Solvers therefore keep a reserve:
 # this share of the disturbances' margin at the first stage, growing to twice that at the last.
 RESERVE = 0.2
-_ROUNDING_RESERVE = 0.3  # the same for rounding, but added at each stage: its margins cost next to nothing
+_ROUNDING_RESERVE = 2.0  # the same for rounding at the last stage: its margins cost next to nothing
 _MOST_STEPS_TO_SETTLE = 20_000
 
 
@@ -137,5 +137,9 @@ def lasting_margins(frame: Frame, rows: Array, gain: Array | None = None) -> Arr
 
 def reserve_terms(frame: Frame, horizon: int, stages: Array, has_room: Array) -> Array:
     """The `terms` of `margins_from`, a column for each row."""
-    shares = (0.0, 0.0, 0.0) if frame.model.is_linear else (RESERVE, RESERVE / horizon, _ROUNDING_RESERVE)
+    shares = (
+        (0.0, 0.0, 0.0)
+        if frame.model.is_linear
+        else (RESERVE, RESERVE / horizon, _ROUNDING_RESERVE / max(horizon, 10))
+    )
     return np.vstack([stages, np.outer(shares, np.ones(len(stages))), has_room])

@@ -2,167 +2,94 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pcbf_gym.model.algebra import Matrix, constant, stack
-from pcbf_gym.model.arrays import Array, Indices
-from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
-from pcbf_gym.safety.tangent import Tangent, riccati
+from pcbf_gym.model.algebra import Matrix, constant, row_products, stack, symmetric, transpose
+from pcbf_gym.model.sweep import Sweep, in_turn, matrix_sweep
+from pcbf_gym.safety.pair_sums import PairSums
+from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.tube import Margins, margins_from
-
-Run = Callable[[], object]
-
-_MOST_CORNERS_TO_UNROLL = 32  # of the disturbance set; past this, NumPy's products are quicker
 
 
 class TubeAlong:
-    """`update()` sets `margins` to those of the tangent's plan. A linear plant's are the same for every plan.
+    """`update()` sets `margins` to those of the tangent's plan. A linear plant's never change."""
 
-    One error stands for each block of stages. Arrays over both have the stage first, and then the error.
+    def __init__(self, tangent: Tangent) -> None:
+        problem = tangent.problem
+        self.margins, self.update = problem.margins, in_turn([])
+        if problem.model.is_linear:
+            return
+        sums = RoundingBound(tangent) if problem.frame.disturbance.is_zero else PairSums(tangent)
+        self.margins = Margins(*(each.copy() for each in problem.margins))
+
+        def levels(total: ca.SX, least: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
+            return margins_from(
+                ca.if_else(total < least, least, total), **others
+            )  # unlike fmax, it keeps a NaN
+
+        reads = {
+            "total": sums.total,
+            "least": sums.least,
+            "latest": sums.latest,
+            "fixed": problem.fixed_margins,
+        }
+        reads |= {"floor": problem.floors.T, "terms": problem.terms.T}
+        self.update = in_turn([*sums.steps, Sweep(levels, reads, self.margins._asdict()).run])
+
+
+class RoundingBound:
+    """Rounding alone is so small that a bound on its sum will do, and that takes one pass along the plan.
+
+    By Cauchy and Schwarz, `k` terms add up to at most `sqrt(k)` times the root of their squares' sum.
     """
 
     def __init__(self, tangent: Tangent) -> None:
-        self._tangent, self._problem = tangent, (problem := tangent.problem)
-        self.margins = problem.margins
-        self._steps: list[Run] = []
-        if problem.model.is_linear:
-            return
-        n, self._count = problem.model.state_dim, len(problem.block_starts)
-        has_many_corners = problem.frame.disturbance.corners.shape[1] > _MOST_CORNERS_TO_UNROLL
-        self._sweep = NumpySweep if has_many_corners else matrix_sweep(n)
-        self.margins = Margins(*(each.copy() for each in problem.margins))
-        self._errors, self._growth = (
-            np.zeros((self._count, n, n)),
-            np.zeros((problem.row_count, self._count, 2)),
-        )
-        self._total, self._extra, self._least = np.zeros((3, problem.row_count, 2))
-        # Equalities have no margin, and a ball keeps the one that it has at rest.
-        self._with_margin = np.diag(1.0 * ~problem.is_equality * (not problem.terminal.is_ball))
-        is_landed = problem.lands and not problem.frame.disturbance.is_zero
-        gains, last_gains = self._landing_feedback() if is_landed else self._holding_feedback()
-        self._steps += [partial(np.copyto, self._errors, np.tile(np.eye(n), (self._count, 1, 1)))]
-        self._steps += [self._through_stages(gains).run, self._at_end(last_gains).run]
-        self._steps += [partial(self._total.fill, 0.0), self._summed().run, self._levels().run]
-
-    def update(self) -> None:
-        for run in self._steps:
-            run()
-
-    def _earlier_errors(self, stages: ArrayLike) -> Indices:
-        return np.searchsorted(self._problem.block_starts, np.asarray(stages))
-
-    def _holding_feedback(self) -> tuple[Array, Array]:
-        """Every error meets the plan's own gains. What landing the rounding takes on top is sized at rest."""
-        problem = self._problem
-        self._extra[:] = np.maximum(
-            problem.total_growth - problem.growth_at_rest(problem.holding_gains)[0], 0.0
-        ).T
-        if problem.terminal.is_ball:
-            problem.terminal_part(self._least)[:] = problem.terminal_part(problem.total_growth.T)
-        return repeated(self._tangent.gains, self._count, 1), repeated(problem.gain, self._count)
-
-    def _landing_feedback(self) -> tuple[Array, Array]:
-        """Each disturbance meets the gains of the plan of its own time, which land it a horizon later."""
-        tangent, problem, horizon = self._tangent, self._problem, self._problem.horizon
-        regulator, at_rest = problem.frame.regulator, repeated(tangent.last_slopes, horizon)
-        rest_costs, rest_gains = np.tile(regulator.landing_cost, (horizon + 1, 1, 1)), problem.gains.copy()
-        age_at_end = horizon - 1 - problem.block_starts
-        costs, last_gains = rest_costs[age_at_end], rest_gains[age_at_end]
-        gains = np.zeros((horizon, *last_gains.shape))
-        backwards = matrix_sweep(len(regulator.cost))(
-            regulator.step_back,
-            {"cost": repeated(costs, horizon), "slopes": repeated(tangent.slopes, self._count, 1)[::-1]},
-            {"gain": gains[::-1], "earlier": repeated(costs, horizon)},
-            self._earlier_errors(np.arange(horizon))[::-1],
-        )
-        self._steps += [riccati(regulator, at_rest, rest_costs, rest_gains).run]
-        self._steps += [
-            partial(rest_costs.take, age_at_end, 0, costs),
-            partial(rest_gains.take, age_at_end, 0, last_gains),
-        ]
-        self._steps += [backwards.run, *self._while_at_rest(at_rest, rest_gains)]
-        return gains, last_gains
-
-    def _while_at_rest(self, slopes: Array, gains: Array) -> list[Run]:
-        """The plan may have to stay at its last steady state, so the terminal rows need room for that."""
-        problem, horizon = self._problem, self._problem.horizon
-        errors = np.tile(np.eye(problem.model.state_dim), (horizon + 1, 1, 1))
-        growth, rows = (
-            np.zeros((horizon, len(self._with_margin), 2)),
-            repeated(self._tangent.terminal_slopes, horizon),
-        )
-
-        def stage(error: Matrix, gain: Matrix, slopes: Matrix, rows: Matrix) -> dict[str, Matrix]:
-            return {"error": slopes @ stack(error, gain @ error), **self._terminal_growth(error, gain, rows)}
-
-        reads = {"error": errors[:-1], "gain": gains, "slopes": slopes, "rows": rows}
-        carried = self._sweep(stage, reads, {"error": errors[1:], "growth": growth})
-        return [carried.run, partial(growth.sum, 0, out=problem.terminal_part(self._least))]
-
-    def _through_stages(self, gains: Array) -> Sweep:
-        tangent, problem, errors = self._tangent, self._problem, repeated(self._errors, self._problem.horizon)
+        problem, n = tangent.problem, tangent.problem.model.state_dim
+        segments, squares = problem.sources.rounding.segments, np.zeros((problem.row_count, 1))
+        self.total, self.latest = np.zeros((2, problem.row_count, 2))
+        # Landing can take more than the plan's own feedback shows, and a ball has no other margin.
+        self.least = problem.total_growth.T.copy()
+        has_margin = ~problem.is_equality & (not problem.terminal.is_ball)
 
         def stage(
-            error: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
+            spread: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
         ) -> dict[str, Matrix]:
-            change = stack(error, gain @ error)
-            return {
-                "error": slopes @ change,
-                "growth": problem.sources.growth(tangent.rows_of(change, row_slopes)),
-            }
+            closing = stack(constant(identity, gain), gain)
+            rows, loop = tangent.rows_of(closing, row_slopes), slopes @ closing
+            later = symmetric(loop @ spread @ transpose(loop)) + constant(one_step, gain)
+            return {"spread": later, "squares": row_products(rows @ spread, rows)}
 
-        reads = {"error": errors, "gain": gains, "slopes": repeated(tangent.slopes, self._count, 1)}
-        return self._sweep(
-            stage,
-            reads | tangent.changing_row_slopes(self._count),
-            {"error": errors, "growth": problem.stage_part(self._growth).swapaxes(1, 2)},
-            self._earlier_errors(np.arange(problem.horizon)),
+        def end(spread: Matrix, rows: Matrix) -> dict[str, Matrix]:
+            rows = rows @ constant(last_closing, rows)
+            return {"squares": row_products(rows @ spread, rows)}
+
+        def bound(squares: ca.SX, terms: ca.SX) -> dict[str, ca.SX]:
+            twice = 2 * ca.sqrt(ca.fabs(squares))  # as in `Sources.growth`
+            return {"total": twice * ca.sqrt(terms), "latest": twice * (terms > 0)}
+
+        identity, one_step, last_closing = (
+            np.eye(n),
+            segments @ segments.T,
+            np.vstack([np.eye(n), problem.gain]),
         )
-
-    def _at_end(self, gains: Array) -> Sweep:
-        rows, growth = (
-            repeated(self._tangent.terminal_slopes, self._count),
-            self._problem.terminal_part(self._growth),
-        )
-        reads = {"error": self._errors[None], "gain": gains[None], "rows": rows[None]}
-        return self._sweep(
-            self._terminal_growth, reads, {"growth": growth.swapaxes(0, 1)[None]}, [self._count]
-        )
-
-    def _terminal_growth(self, error: Matrix, gain: Matrix, rows: Matrix) -> dict[str, Matrix]:
-        response = constant(self._with_margin, error) @ rows @ stack(error, gain @ error)
-        return {"growth": self._problem.sources.growth(response)}
-
-    def _summed(self) -> Sweep:
-        problem, total = self._problem, repeated(self._total, self._count, 1)
-        return Sweep(
-            lambda total, growth, steps: {"total": total + steps * growth},
-            {
-                "total": total,
-                "growth": self._growth,
-                "steps": repeated(problem.block_lengths.astype(float), len(total)),
-            },
-            {"total": total},
-            self._earlier_errors(problem.terms[0]),
-        )
-
-    def _levels(self) -> Sweep:
-        def levels(total: ca.SX, extra: ca.SX, least: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
-            return margins_from(
-                ca.if_else(total + extra < least, least, total + extra), **others
-            )  # keeps a NaN
-
-        problem = self._problem
+        spreads, terms = np.zeros((problem.horizon + 1, n, n)), segments.shape[1] * problem.terms[0]
+        problem.terminal_part(terms)[~has_margin] = 0.0
         reads = {
-            "total": self._total,
-            "extra": self._extra,
-            "least": self._least,
-            "latest": self._growth[:, 0],
+            "spread": spreads[:-1],
+            "gain": tangent.gains,
+            "slopes": tangent.slopes,
+            **tangent.changing_row_slopes(),
         }
-        reads |= {"fixed": problem.fixed_margins, "floor": problem.floors.T, "terms": problem.terms.T}
-        return Sweep(levels, reads, self.margins._asdict())
+        last = {"spread": spreads[-1:], "rows": tangent.terminal_slopes[None]}
+        self.steps = [
+            matrix_sweep(n)(
+                stage, reads, {"spread": spreads[1:], "squares": problem.stage_part(squares)}
+            ).run,
+            matrix_sweep(n)(end, last, {"squares": problem.terminal_part(squares)[None]}).run,
+            Sweep(
+                bound,
+                {"squares": squares, "terms": terms},
+                {"total": self.total[:, 1], "latest": self.latest[:, 1]},
+            ).run,
+        ]

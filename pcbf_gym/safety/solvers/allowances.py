@@ -57,12 +57,12 @@ class AsMuchAs(Allowance):
     def __init__(self, problem: Problem, plan: CertifiedPlan) -> None:
         self._plan, self._crossed = plan, plan.crossed_rows
         # With the slacks fixed exactly at their optimum, the filter stage would have no interior.
-        play = np.where(plan.excess > 0, plan.excess * SAME_COST / 30 + LEAST_GROWTH / 4, 0.0)
-        self._most = -(plan.values + play)
-        if plan.reaches_terminal:
+        slack = np.maximum(plan.excess, 0.0)
+        self._most = -LEAST_GROWTH / 4 * np.sign(slack) - SAME_COST / 30 * slack - plan.values
+        if plan.reaches_terminal and problem.lands:
             problem.terminal_part(self._most)[problem.is_equality] = 0.0
         if plan.cost > 0:
-            widest = problem.soft_widths[self._crossed].max(initial=0.0)
+            widest = max(problem.soft_widths[self._crossed].tolist(), default=0.0)
             self.budget = plan.cost * (1 + SAME_COST / 3) + LEAST_GROWTH * problem.horizon * widest
 
     def aim(self, margins: Margins) -> Aim:
@@ -71,4 +71,8 @@ class AsMuchAs(Allowance):
 
     def admits(self, plan: CertifiedPlan) -> bool:
         keeps_margins = plan.padded_cost == 0.0 or self._plan.padded_cost > 0.0
-        return keeps_margins and plan.cost <= self.budget and not (plan.crossed_rows > self._crossed).any()
+        return (
+            keeps_margins
+            and plan.cost <= self.budget
+            and True not in (plan.crossed_rows > self._crossed).tolist()
+        )

@@ -36,6 +36,7 @@ class SolverBank:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.certificate = problem, Certificate(problem)
+        self.for_proposals = Certificate(problem, slides=True) if problem.sliding.any() else self.certificate
         self.guesses, options = Guesses(problem, self.certificate), problem.options
         inputs = len(problem.block_starts) * problem.model.input_dim
         entries = inputs * problem.horizon * problem.model.size

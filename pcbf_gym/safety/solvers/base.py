@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,10 @@ class Memory:
 
     plan: Array | None = None  # what is left of the last plan
     was: Status | None = None  # the status of that plan
+    saw_nan: bool = False  # in a proposal
     active_set: Any = None  # the fast solver's warm start
+    solved: dict[Any, Any] = field(default_factory=dict)  # and its earlier plans
+    steps_needed: int = 0  # linearisations, the last time
 
     @property
     def is_lost(self) -> bool:
@@ -67,6 +70,9 @@ class Solver(ABC):
 
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
         self.problem, self.certificate = problem, certificate
+        widths = problem.soft_widths
+        self._first_unit = max(float(widths.max()) / _MOST_UNIT_RATIO, problem.slack_scale)
+        self._one_unit_will_do = self._first_unit <= _MOST_UNIT_RATIO * widths.min()
 
     @abstractmethod
     def least_slack(self, state: Array, guess: Array, slacks: Slacks) -> CertifiedPlan | None:
@@ -86,10 +92,10 @@ class Solver(ABC):
         """Stage 1: the plan with the least slack, on the given `rows` alone."""
         problem, widths = self.problem, self.problem.soft_widths
         rows = problem.soft_rows if rows is None else rows
-        best, unit = None, float(widths.max())
+        best, unit = None, self._first_unit
         while plan := self.least_slack(state, guess, Slacks(rows, unit, with_margins)):
             best = plan if best is None or plan.cost <= best.cost else best
-            if plan.cost == 0.0 or unit <= _MOST_UNIT_RATIO * widths.min():
+            if plan.cost == 0.0 or self._one_unit_will_do:
                 break
             width = float(widths[(plan.state_excess.max(axis=0) * widths).argmax()])
             if unit <= _MOST_UNIT_RATIO * width:

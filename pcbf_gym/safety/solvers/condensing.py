@@ -7,12 +7,13 @@ coefficients of an unstable plant would grow exponentially along the horizon.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.sweep import MOST_STATES_TO_UNROLL, Sweep, copying, in_turn
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.responses import Prediction, chained_slopes
 from pcbf_gym.safety.tangent import Tangent
@@ -22,6 +23,7 @@ UNBOUNDED = 1e30
 _NEVER_BINDS = 1e15  # room at rest, so large that float64 could not tell a margin from it
 # A step that leaves a gap this large has gone where the slopes are useless, and is halved.
 _WILD_GAP, _MOST_RETREATS = 100.0, 8
+_STEPS_ON_OLD_GAINS = 5
 _MOST_MARGIN = 1e3  # along a wild iterate the tube can overflow
 
 
@@ -89,48 +91,58 @@ class Condenser:
         self.slopes = np.zeros((len(self.sides.upper), self.step_size))
         self._room = np.full(problem.row_count + 1, UNBOUNDED)  # the extra entry serves sides with no row
         condense = chained_slopes(self._tangent, self.stage_sides.upper, self.slopes)
-        self._last_plan: Array | None = None
+        self._last_plan, self._steps = self.plan.copy(), 0
+        self._margins = np.zeros(problem.row_count)
+        self._work_out_room = Sweep(
+            lambda value, margin: {"room": -value - ca.fmin(margin, _MOST_MARGIN)},
+            {"value": self.predicted, "margin": self._margins},
+            {"room": self._room[:-1]},
+        ).run
         self._gaps = self._tangent.gaps.reshape(-1)
-        self._steps = [self._tube.update, self._prediction.run]
         if model.is_linear:  # its slopes never change
-            _run(condense)
-        else:
-            self._steps += condense
+            condense()
+        nudges = self._prediction.nudges
+        steps = [copying(np.zeros_like(nudges), nudges), self._prediction.run]
+        self._condense = in_turn(steps if model.is_linear else [*steps, condense])
+        feedback = [] if model.is_linear else [self._tangent.update_gains, self._tube.update]
+        self._condense_afresh = in_turn([*feedback, self._condense])
+        # A large plant's gains are dear, and any will do. Only disturbances make its margins worth following.
+        is_dear = n > MOST_STATES_TO_UNROLL and problem.frame.disturbance.is_zero
+        self._refresh_every = _STEPS_ON_OLD_GAINS if is_dear else 1
+        self._advance = in_turn(
+            [
+                self._prediction.run,
+                copying(self.plan, self._last_plan),
+                copying(self._prediction.plan, self.plan),
+            ]
+        )
 
     def begin(self, state: Array, guess: Array) -> None:
-        self.plan[:], self.first_state[:], self._last_plan = guess, state, None
+        self.plan[:], self.first_state[:], self._steps = guess, state, 0
 
     def linearise(self, origin: Array | None = None) -> None:
         """Steps in the first input count from `origin`, or else from the plan's own."""
-        self._tangent.update()
+        self._tangent.update_slopes()
         for _ in range(_MOST_RETREATS):
-            if self._last_plan is None or self._gaps.dot(self._gaps) < _WILD_GAP**2:
+            if not self._steps or self._gaps.dot(self._gaps) < _WILD_GAP**2:
                 break
             self.plan[:] = (self.plan + self._last_plan) / 2
-            self._tangent.update()
+            self._tangent.update_slopes()
         self.origin[:] = self.first_input if origin is None else origin
-        self._prediction.nudges.fill(0.0)
-        _run(self._steps)
+        (self._condense if self._steps % self._refresh_every else self._condense_afresh)()
 
     def room(self, margins: Array) -> Array:
-        room = self._room[:-1]
-        np.add(self.predicted, np.fmin(margins, _MOST_MARGIN), room)
-        np.negative(room, room)
+        self._margins[:] = margins
+        self._work_out_room()
         return self._room
 
     def advance(self, step: Array) -> None:
         """Move `plan` by `step`, and set `predicted` to its rows, as the linearised model has them."""
         self._prediction.nudges.put(self._nudged, step)
-        self._prediction.run()
-        self._last_plan = None if self._problem.model.is_linear else self.plan.copy()
-        self.plan[:] = self._prediction.plan
+        self._advance()
+        self._steps += 1
 
     def cost_of_error(self, multipliers: Array, values: Array) -> float:
         """To first order, how the cost would change had the stage rows' true `values` been predicted."""
         count = self.stage_side_count
         return abs(float(multipliers[:count].dot((values - self.predicted)[self.sides.upper[:count]])))
-
-
-def _run(steps: list[Callable[[], None]]) -> None:
-    for step in steps:
-        step()

@@ -19,11 +19,13 @@ from pcbf_gym.safety.solvers.base import Request, Slacks, Solver
 from pcbf_gym.safety.solvers.condensing import Condenser
 from pcbf_gym.safety.solvers.curvature import MOST_STEPS, PLAIN_STEPS, Curvature
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
+from pcbf_gym.safety.solvers.recall import Recall, Solved
 from pcbf_gym.safety.solvers.sqp_barrier import BarrierSqp
 from pcbf_gym.safety.tolerances import NEAR_THE_PROPOSAL, NO_ROOM
 
 _MOVE_PRICE = 1e-6
 _SETTLED = 1e-4  # how far the action may still move, in half-widths
+_MOST_UNCHECKED = 2  # linearisations
 _EXACT = 1e-12  # a miss of the wanted action that is only the solver's rounding
 
 
@@ -48,6 +50,7 @@ class DaqpSolver(Solver):
         self._one_stage_on = np.where(rows + stage < m + model.stage_side_count, rows + stage, rows)
         self._one_stage_on[np.append(np.ones(m, bool), is_given)] = 0  # an entry that is cleared
         self._has_moving_margins, self._kept = not problem.frame.disturbance.is_zero, problem.margins.aimed
+        self._recall = Recall.suited_to(problem)
         self._rounds_by_itself = bool(problem.frame.resting_rows[: problem.model.soft_count].any())
 
     @cached_property
@@ -65,14 +68,28 @@ class DaqpSolver(Solver):
         return self._soft_barrier.iterates(state, guess, terminal_weight)
 
     def closest(self, request: Request, guess: Array, allowance: Allowance) -> CertifiedPlan | None:
-        memory, warm = request.memory, allowance is NOTHING
-        plan = self._iterate(request, guess, allowance, memory.active_set if warm else None)
-        if plan is not None and warm:
-            memory.active_set = self._active_rows()[self._one_stage_on]
+        memory, recall = request.memory, self._recall
+        if allowance is not NOTHING:
+            return self._iterate(request, guess, allowance, None, 1)
+        cell = recall.cell(request.state) if recall else ()
+        if known := recall.find(request, cell) if recall else None:
+            plan = self._iterate(request, known.plan, allowance, known.active_set, 1)
+        else:  # a check is wasted on a plan that is two linearisations from holding
+            plan = self._iterate(request, guess, allowance, memory.active_set, memory.steps_needed - 1)
+        if plan is not None:
+            active_set = self._active_rows()
+            memory.active_set = active_set[self._one_stage_on]
+            if recall and plan.action is not request.wanted:
+                recall.note(request, cell, Solved(plan.action.item(), plan.stages, active_set))
         return plan
 
     def _iterate(
-        self, request: Request, guess: Array, allowance: Allowance, active_set: ActiveSet | None
+        self,
+        request: Request,
+        guess: Array,
+        allowance: Allowance,
+        active_set: ActiveSet | None,
+        first_check: int,
     ) -> CertifiedPlan | None:
         model, qp = self._model, self._qp
         model.begin(request.state, guess)
@@ -99,8 +116,10 @@ class DaqpSolver(Solver):
                 moved = np.concatenate([step[: self._m] + self._to_target(), step[self._m :]])
                 curvature.note_step(moved, qp.multipliers[self._m :], model.slopes)
             model.advance(step)
+            if count < first_check:
+                continue
             if certified := self._certify(request, miss <= _EXACT, margins, allowance):
-                best = certified
+                best, request.memory.steps_needed = certified, min(count, _MOST_UNCHECKED + 2)
                 if miss <= _EXACT or self._possible_gain(step, certified) <= _SETTLED * miss:
                     break
             elif earlier is not None and np.abs(step - earlier).max() < NO_ROOM:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.algebra import Matrix, constant, stack
+from pcbf_gym.model.algebra import Matrix, constant, split_rows, stack
 from pcbf_gym.model.arrays import Array, Indices
-from pcbf_gym.model.sweep import NumpySweep, Sweep, matrix_sweep, repeated
+from pcbf_gym.model.sweep import NumpySweep, Run, Sweep, copying, in_turn, matrix_sweep, repeated
 from pcbf_gym.safety.tangent import Tangent
 
 
@@ -48,10 +45,7 @@ class Prediction:
         }
         writes = {"z": self.plan[-1:], "values": problem.terminal_part(self.values)[None]}
         self._end = Sweep(self._last_stage, reads, writes)
-
-    def run(self) -> None:
-        self._stages.run()
-        self._end.run()
+        self.run = in_turn([self._stages.run, self._end.run])
 
     def _stage(self, z: ca.SX, change: ca.SX, gap: ca.SX, role: ca.SX, **given: ca.SX) -> dict[str, ca.SX]:
         frame, model = self._tangent.problem.frame, self._tangent.problem.model
@@ -79,24 +73,24 @@ class Prediction:
         return ca.vertcat(z[: len(scale)] + scale * change, z[len(scale) :, 0])
 
 
-def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> list[Callable[[], None]]:
-    """Steps that fill `slopes`: of each stage's `rows` and then the terminal residual, along each nudge.
+def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> Run:
+    """A step that fills `slopes`: of each stage's `rows` and then the terminal residual, along each nudge.
 
     The last stage's input is a block of its own, if it is planned at all.
     """
     problem, horizon = tangent.problem, tangent.problem.horizon
     n, m = problem.model.state_dim, problem.model.input_dim
-    blocks, (of_state, of_input) = slopes.shape[1] // m, np.vsplit(np.eye(n + m), [n])
+    blocks = slopes.shape[1] // m
 
     def stage(
         change: Matrix, feeds_back: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
     ) -> dict[str, Matrix]:
-        state, held = constant(of_state, change) @ change, constant(of_input, change) @ change
+        state, held = split_rows(change, n)
         inputs = feeds_back * (gain @ state) + (1 - feeds_back) * held
         change = stack(state, inputs)
         return {"change": stack(slopes @ change, inputs), "slopes": tangent.rows_of(change, row_slopes, rows)}
 
-    changes, unit_changes = np.zeros((blocks, n + m, m)), np.tile(of_input.T, (blocks, 1, 1))
+    changes, unit_changes = np.zeros((blocks, n + m, m)), np.tile(np.eye(n + m, m, -n), (blocks, 1, 1))
     of_stages, of_end = np.split(slopes.reshape(len(slopes), blocks, m), [horizon * len(rows)])
     stages, starts = np.arange(horizon)[:, None], np.append(problem.block_starts, horizon)[:blocks]
     feeds_back = ((stages > starts) & np.isin(stages, starts)).astype(float)
@@ -113,5 +107,7 @@ def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> list[Calla
         {"slopes": of_end.swapaxes(0, 1)[None]},
         [blocks],
     )
-    release_inputs = partial(changes[: len(problem.block_starts), n:].fill, 0.0)
-    return [partial(np.copyto, changes, unit_changes), through_stages.run, release_inputs, at_end.run]
+    held = changes[: len(problem.block_starts), n:]
+    return in_turn(
+        [copying(unit_changes, changes), through_stages.run, copying(np.zeros_like(held), held), at_end.run]
+    )

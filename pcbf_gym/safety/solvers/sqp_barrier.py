@@ -7,11 +7,14 @@ terminal constraint it widens the terminal rows instead.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.base import Slacks, SolverError
@@ -22,6 +25,8 @@ from pcbf_gym.safety.tolerances import NO_ROOM
 
 _MOVE_PRICE = 1e-5  # turns the linear programme into a quadratic one with the same solution
 _SETTLED = 1e-6  # relative error of the cost
+_SMALL_PRICE = 5e-5  # relative: even if it were all error, the value would be as accurate as promised
+_BINDING = 1e-2  # a multiplier far above what the price of moving can cause
 _STRETCH_PRICE = 1e3
 _HOPELESS_STRETCH = (10.0, 1.0, 0.5, 0.1, 0.1, 0.0)  # in half-widths, after each stretched step
 _SOFT_STEPS = 6  # a best effort goes on from its plan at the next step anyway
@@ -93,6 +98,8 @@ class BarrierSqp:
                 curvature.note_step(step, qp.multipliers, qp.rows[:, :size])
             if plan := self._certify(state, margins):
                 if self._has_converged(plan, solution, slacks):
+                    plan.value = self._value(solution, slacks)
+                    plan.binding_rows = partial(self._binding_rows, qp.multipliers, solution)
                     return plan
                 best = plan if best is None or plan.cost < best.cost else best
         if best is None:
@@ -150,6 +157,24 @@ class BarrierSqp:
         description, plan = self._problem.model, self._model.plan
         first = np.minimum(np.maximum(plan[0, : description.size], description.low), description.high)
         return self._certificate.check(state, first[len(state) :], plan, margins)
+
+    def _binding_rows(self, multipliers: Array, solution: Array) -> Mask:
+        has_slack = solution[self._size + self._slack_of] > _SETTLED
+        binds = has_slack & (multipliers[self._signs + self._relaxed] > _BINDING)
+        return np.bincount(self._state_row[binds], minlength=self._problem.model.soft_count) > 0
+
+    def _value(self, solution: Array, slacks: Slacks) -> float:
+        """The multipliers give the cost without margins, which saves a solve. NaN if those matter much."""
+        if not slacks.with_margins or self._problem.horizon > len(self._problem.block_starts):
+            return math.nan
+        qp, (exact, _, aimed) = self._qp, self._model.margins
+        price = np.abs(qp.multipliers[self._signs :]).dot((aimed - exact)[self._upper])
+        cost = qp.cost[self._size : -1].dot(solution[self._size : -1])
+        return (
+            float(slacks.unit * (cost - price))
+            if price < _SMALL_PRICE * min(1 + cost, 1e3 * cost)
+            else math.nan
+        )
 
     def _has_converged(self, plan: CertifiedPlan, solution: Array, slacks: Slacks) -> bool:
         """Whether the plan costs what was predicted, and another step would gain next to nothing."""

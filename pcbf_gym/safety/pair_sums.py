@@ -1,0 +1,128 @@
+"""The growth of a nonlinear plan's margins under disturbances: a sum over pairs of stages."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcbf_gym.model.algebra import Matrix, constant, stack
+from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.sweep import NumpySweep, Run, Sweep, copying, matrix_sweep, repeated
+from pcbf_gym.safety.tangent import Tangent, riccati
+
+_MOST_CORNERS_TO_UNROLL = 32  # of the disturbance set; past this, NumPy's products are quicker
+
+
+class PairSums:
+    """What each earlier error can add to each stage's rows, summed.
+
+    One error stands for each block of stages. Arrays over both have the stage first, and then the error.
+    """
+
+    def __init__(self, tangent: Tangent) -> None:
+        self._tangent, self._problem = tangent, (problem := tangent.problem)
+        n, self._count = problem.model.state_dim, len(problem.block_starts)
+        has_many_corners = problem.frame.disturbance.corners.shape[1] > _MOST_CORNERS_TO_UNROLL
+        self._sweep = NumpySweep if has_many_corners else matrix_sweep(n)
+        self._errors, self._growth = (
+            np.zeros((self._count, n, n)),
+            np.zeros((problem.row_count, self._count, 2)),
+        )
+        self.total, self.least = np.zeros((2, problem.row_count, 2))
+        self.latest, self._with_margin = self._growth[:, 0], np.diag((~problem.is_equality).astype(float))
+        self.steps: list[Run] = []
+        holding = repeated(tangent.gains, self._count, 1), repeated(problem.gain, self._count)
+        gains, last_gains = self._landing_feedback() if problem.lands else holding
+        self.steps += [copying(repeated(np.eye(n), self._count), self._errors)]
+        self.steps += [self._through_stages(gains).run, self._at_end(last_gains).run]
+        self.steps += [copying(np.zeros_like(self.total), self.total), self._summed().run]
+
+    def _earlier_errors(self, stages: ArrayLike) -> Indices:
+        return np.searchsorted(self._problem.block_starts, np.asarray(stages))
+
+    def _landing_feedback(self) -> tuple[Array, Array]:
+        """Each disturbance meets the gains of the plan of its own time, which land it a horizon later."""
+        tangent, problem, horizon = self._tangent, self._problem, self._problem.horizon
+        regulator, at_rest = problem.frame.regulator, repeated(tangent.last_slopes, horizon)
+        rest_costs, rest_gains = np.tile(regulator.landing_cost, (horizon + 1, 1, 1)), problem.gains.copy()
+        age_at_end = horizon - 1 - problem.block_starts
+        costs, last_gains = rest_costs[age_at_end], rest_gains[age_at_end]
+        gains = np.zeros((horizon, *last_gains.shape))
+        backwards = matrix_sweep(len(regulator.cost))(
+            regulator.step_back,
+            {"cost": repeated(costs, horizon), "slopes": repeated(tangent.slopes, self._count, 1)[::-1]},
+            {"gain": gains[::-1], "earlier": repeated(costs, horizon)},
+            self._earlier_errors(np.arange(horizon))[::-1],
+        )
+        self.steps += [riccati(regulator, at_rest, rest_costs, rest_gains).run]
+        self.steps += [
+            partial(rest_costs.take, age_at_end, 0, costs),
+            partial(rest_gains.take, age_at_end, 0, last_gains),
+        ]
+        self.steps += [backwards.run, *self._while_at_rest(at_rest, rest_gains)]
+        return gains, last_gains
+
+    def _while_at_rest(self, slopes: Array, gains: Array) -> list[Run]:
+        """The plan may have to stay at its last steady state, so the terminal rows need room for that."""
+        problem, horizon = self._problem, self._problem.horizon
+        errors = np.tile(np.eye(problem.model.state_dim), (horizon + 1, 1, 1))
+        growth, rows = (
+            np.zeros((horizon, len(self._with_margin), 2)),
+            repeated(self._tangent.terminal_slopes, horizon),
+        )
+
+        def stage(error: Matrix, gain: Matrix, slopes: Matrix, rows: Matrix) -> dict[str, Matrix]:
+            return {"error": slopes @ stack(error, gain @ error), **self._terminal_growth(error, gain, rows)}
+
+        reads = {"error": errors[:-1], "gain": gains, "slopes": slopes, "rows": rows}
+        carried = self._sweep(stage, reads, {"error": errors[1:], "growth": growth})
+        return [carried.run, partial(growth.sum, 0, out=problem.terminal_part(self.least))]
+
+    def _through_stages(self, gains: Array) -> Sweep:
+        tangent, problem, errors = self._tangent, self._problem, repeated(self._errors, self._problem.horizon)
+
+        def stage(
+            error: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
+        ) -> dict[str, Matrix]:
+            change = stack(error, gain @ error)
+            return {
+                "error": slopes @ change,
+                "growth": problem.sources.growth(tangent.rows_of(change, row_slopes)),
+            }
+
+        reads = {"error": errors, "gain": gains, "slopes": repeated(tangent.slopes, self._count, 1)}
+        return self._sweep(
+            stage,
+            reads | tangent.changing_row_slopes(self._count),
+            {"error": errors, "growth": problem.stage_part(self._growth).swapaxes(1, 2)},
+            self._earlier_errors(np.arange(problem.horizon)),
+        )
+
+    def _at_end(self, gains: Array) -> Sweep:
+        rows, growth = (
+            repeated(self._tangent.terminal_slopes, self._count),
+            self._problem.terminal_part(self._growth),
+        )
+        reads = {"error": self._errors[None], "gain": gains[None], "rows": rows[None]}
+        return self._sweep(
+            self._terminal_growth, reads, {"growth": growth.swapaxes(0, 1)[None]}, [self._count]
+        )
+
+    def _terminal_growth(self, error: Matrix, gain: Matrix, rows: Matrix) -> dict[str, Matrix]:
+        response = constant(self._with_margin, error) @ rows @ stack(error, gain @ error)
+        return {"growth": self._problem.sources.growth(response)}
+
+    def _summed(self) -> Sweep:
+        problem, total = self._problem, repeated(self.total, self._count, 1)
+        return Sweep(
+            lambda total, growth, steps: {"total": total + steps * growth},
+            {
+                "total": total,
+                "growth": self._growth,
+                "steps": repeated(problem.block_lengths.astype(float), len(total)),
+            },
+            {"total": total},
+            self._earlier_errors(problem.terms[0]),
+        )
