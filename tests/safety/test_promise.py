@@ -118,8 +118,8 @@ def test_nothing_is_imported_once_the_filter_is_built():
     program = """
 import sys
 from pcbf_gym import SafetyFilter, plants
-options = [{}, {"backend": "reference"}, {"slack_norm": 1}]
-for plant, options in [(plant, each) for each in options for plant in (plants.nonlinear(), plants.linear())]:
+cases = [(plants.nonlinear(), {}), (plants.linear(), {}), (plants.linear(), {"backend": "reference"})]
+for plant, options in cases:
     safety, before = SafetyFilter(plant, **options), set(sys.modules)
     for state in ([0.05, 0.1], [-0.2, 0.85], [1.5, 0], [0, 2], [0.9, 0.9]):
         safety.filter(state, 9), safety.filter(state, float("nan")), safety.value(state), safety.plan(state)

@@ -19,17 +19,17 @@ _SETTINGS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
-    "ipopt": {
-        "print_level": 0,
-        "sb": "yes",
-        "max_iter": 200,
-        "tol": 1e-9,
-        "constr_viol_tol": 1e-10,
-        "acceptable_constr_viol_tol": 1e-9,
-        "bound_relax_factor": 0.0,  # the default loosens every bound by 1e-8
-        "mu_strategy": "adaptive",
-    },
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.max_iter": 200,
+    "ipopt.tol": 1e-9,
+    "ipopt.constr_viol_tol": 1e-10,
+    "ipopt.acceptable_constr_viol_tol": 1e-9,
+    "ipopt.bound_relax_factor": 0.0,  # the default loosens every bound by 1e-8
+    "ipopt.mu_strategy": "adaptive",
 }
+# A best effort is judged by its rollout, so its last iterate will do. It often does not converge.
+_ROUGH_SETTINGS = _SETTINGS | {"ipopt.max_iter": 40, "ipopt.tol": 1e-6}
 _SMOOTHING = 1e-9  # makes the 2-norm of a zero slack differentiable
 
 
@@ -66,7 +66,8 @@ class IpoptSolver(SparseSolver):
         self, state: Array, guess: Array, margins: Array, slacks: Slacks, terminal_weight: float | None
     ) -> Array | None:
         given = self._with_slacks(state, guess, margins, slacks, terminal_weight)
-        return self._solve("barrier", terminal_weight is not None, given, margins)
+        goal = "barrier" if terminal_weight == self.problem.options.terminal_weight else "best_effort"
+        return self._solve(goal, terminal_weight is not None, given, margins)
 
     def solve_closest(self, state: Array, guess: Array, margins: Array, target: Array) -> Array | None:
         given = _Given(state, guess, 1 - margins[-1], 0 * self.problem.soft_widths, target=target)
@@ -108,7 +109,8 @@ class IpoptSolver(SparseSolver):
             raise KeyboardInterrupt
         if status == "Infeasible_Problem_Detected":
             return None
-        if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level"):
+        is_rough = goal == "best_effort" and status == "Maximum_Iterations_Exceeded"
+        if not (is_rough or status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")):
             raise SolverError(f"IPOPT ended with {status}")
         plan[:, :size] += (
             np.array(solution["x"]).ravel()[: len(plan) * size].reshape(-1, size) * problem.frame.scale
@@ -161,7 +163,9 @@ class _Builder:
         programme = {"x": ca.vertcat(*self._variables), "p": parameters, "f": cost, "g": constraints}
         lower = np.where(np.arange(constraints.numel()) < sides.numel(), -np.inf, 0.0)
         return _Programme(
-            ca.nlpsol("pcbf", "ipopt", programme, _SETTINGS),
+            ca.nlpsol(
+                "pcbf", "ipopt", programme, _ROUGH_SETTINGS if self._goal == "best_effort" else _SETTINGS
+            ),
             np.zeros(programme["x"].numel()),
             lower,
             np.zeros(len(lower)),
@@ -204,7 +208,7 @@ class _Builder:
     def _cost(self, total_slack: ca.SX) -> ca.SX:
         problem, frame, n = self._problem, self._problem.frame, self._problem.model.state_dim
         inputs = self._plan[n : problem.model.size, :-1]
-        if self._goal == "barrier":
+        if self._goal in ("barrier", "best_effort"):
             return total_slack
         if self._goal == "least_effort":
             self._at_most_zero.append(total_slack - self._given.budget)
