@@ -21,7 +21,7 @@ from pcbf_gym.safety.tube import lasting_margins
 _MOST_STEADY_STATES = 24
 # Firm feedback would steer through every weak coupling along a plan, so that margins jump as the plan moves.
 _GENTLE_WEIGHTS = (1.0, 10.0, 100.0)
-_INPUT_MARGIN_WORTH = 1 / 3  # an input that loses room slows the plant, but keeps it from no state
+INPUT_MARGIN_WORTH = 1 / 3  # an input that loses room slows the plant, but keeps it from no state
 
 
 def first_frame(model: Model, options: Options) -> Frame:
@@ -88,7 +88,7 @@ def with_best_feedback(frame: Frame) -> Frame:
     """Against disturbances, the feedback that costs the least room, of those that leave any."""
     if frame.disturbance.is_zero:
         return frame
-    worth = np.repeat([1.0, _INPUT_MARGIN_WORTH], [frame.model.state_dim, frame.model.input_dim])
+    worth = np.repeat([1.0, INPUT_MARGIN_WORTH], [frame.model.state_dim, frame.model.input_dim])
     entries = np.diag(worth * np.append(frame.rest.settled, np.ones(frame.model.input_dim)))
 
     def price(each: Frame) -> tuple[bool, float]:

@@ -51,6 +51,10 @@ class CertifiedPlan:
         return self.rows[0]
 
     @property
+    def aimed_margins(self) -> Array:
+        return self.rows[2]
+
+    @property
     def excess(self) -> Array:
         """Above zero is slack."""
         return self.rows[0] + self.rows[1]
@@ -67,7 +71,7 @@ class CertifiedPlan:
     @property
     def reserve_kept(self) -> float:
         """The share of its reserve that the tightest row has left. One is all of it."""
-        reserve = self.rows[2] - self.rows[1]
+        reserve = self.aimed_margins - self.rows[1]
         return float((-self.excess[reserve > 0] / reserve[reserve > 0]).min(initial=1.0))
 
 

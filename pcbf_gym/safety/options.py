@@ -39,8 +39,8 @@ class Options:
         return cls(
             backend=_one_of(given["backend"], "backend", ("fast", "reference")),
             tightening=_number(given["tightening"], "tightening", 0.0),
-            margin=_for_each_state(given["margin"], "margin", plant),
-            state_error=_for_each_state(given["state_error"], "state_error", plant),
+            margin=for_each_state(given["margin"], "margin", plant),
+            state_error=for_each_state(given["state_error"], "state_error", plant),
             slack_norm=float(_one_of("inf" if norm == math.inf else norm, "slack_norm", ("inf", 1, 2))),
             hard_rows=_hard_rows(given["hard_rows"], plant),
             terminal_weight=None if weight is None else _number(weight, "terminal_weight", 1e-6),
@@ -75,7 +75,7 @@ def _number(value: Any, name: str, low: float, high: float = math.inf) -> float:
     return float(value)
 
 
-def _for_each_state(value: Any, name: str, plant: Plant) -> Array:
+def for_each_state(value: Any, name: str, plant: Plant) -> Array:
     sizes = as_numbers(value, name)
     sizes = as_vector(sizes, plant.state_dim, name) if sizes.ndim else np.full(plant.state_dim, sizes)
     if not (np.isfinite(sizes) & (sizes >= 0)).all():

@@ -85,6 +85,7 @@ class Problem:
         self.is_equality: Mask = np.abs(signs[:, : terminal.equalities]).sum(axis=1) > 0
         self.stage_row_count = self.horizon * self.model.row_count
         self.row_count = self.stage_row_count + len(signs)
+        self.is_inequality = self.joined(True, ~self.is_equality) > 0
 
     def _set_margins(self) -> None:
         frame, options, horizon, soft = self.frame, self.options, self.horizon, self.model.soft_count

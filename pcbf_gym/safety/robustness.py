@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.anchor import has_room
+from pcbf_gym.safety.anchor import INPUT_MARGIN_WORTH, has_room
 from pcbf_gym.safety.feedback import responses
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.reach import HORIZONS, ORDINARY_HORIZON
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
-from pcbf_gym.safety.tolerances import EQUALITY
-from pcbf_gym.safety.tube import lasting_margins
+from pcbf_gym.safety.tolerances import EQUALITY, FAR
+from pcbf_gym.safety.tube import RESERVE, lasting_margins
 
 _MOST_LANDING_PRICE = (
     1.15  # landing within the horizon may need this many times the margins of gentle feedback
@@ -37,18 +37,21 @@ def horizon_that_withstands(frame: Frame, terminal: TerminalSet, shortest: int, 
     """Plans that end at rest must undo each disturbance within the horizon. A hurry takes room."""
     if frame.disturbance.is_zero or not terminal.equalities:
         return shortest
-    gentle = lasting_margins(frame, frame.row_slopes)
+    is_on_state = np.arange(frame.model.row_count) < frame.model.soft_count
+    worth = np.where(is_on_state, 1.0, INPUT_MARGIN_WORTH) * (frame.room < FAR)
+    affordable = _MOST_LANDING_PRICE * (worth * lasting_margins(frame, frame.row_slopes)).max()
     horizons = [each for each in HORIZONS if shortest <= each <= max(2 * shortest, ORDINARY_HORIZON)]
     for horizon in horizons:
         problem = Problem(frame, horizon, terminal, options)
-        is_cheap = (_widest_margins(problem) <= _MOST_LANDING_PRICE * gentle + 1e-3).all()
-        if is_cheap and withstands(problem):
+        if (worth * _widest_margins(problem)).max() <= affordable and withstands(problem):
             return horizon
     return max(horizons, default=shortest)
 
 
 def _widest_margins(problem: Problem) -> Array:
-    return problem.stage_part(problem.margins.aimed - problem.fixed_margins).max(axis=0)
+    """What the disturbances take of each row, reserve included, in the frame's units."""
+    widest = problem.stage_part(problem.total_growth[0]).max(axis=0)
+    return widest * (1.0 if problem.model.is_linear else 1 + 2 * RESERVE)
 
 
 def _obstacle(problem: Problem) -> str | None:
@@ -63,12 +66,8 @@ def _obstacle(problem: Problem) -> str | None:
                 "the inputs cannot undo a disturbance in that time. Lengthen the horizon, check that the "
                 "inputs act on every disturbed state, or use terminal='auto'."
             )
-    if not has_room(
-        frame,
-        problem.stage_part(problem.margins.aimed).max(axis=0)
-        * frame.widths
-        * (_widest_margins(problem) > 1e-4),
-    ):
+    asked = problem.stage_part(problem.fixed_margins)[-1]
+    if not has_room(frame, (asked + _widest_margins(problem)) * frame.widths):
         return (
             "under every feedback tried, the disturbances alone can drive the plant from each steady state "
             "past a state or input bound. Shrink the set, widen the bounds, or lengthen the horizon."

@@ -9,8 +9,9 @@ import numpy as np
 from pcbf_gym.model import Plant
 from pcbf_gym.model.delay import checked_delay, padded
 from pcbf_gym.safety import BatchResult, FilterResult, SafetyFilter
+from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield.actions import ActionFormat
-from pcbf_gym.shield.filtering import AtStart, for_each_state, shield_filter
+from pcbf_gym.shield.filtering import AtStart, shield_filter
 from pcbf_gym.shield.sensor import Sample
 from pcbf_gym.shield.state_keys import true_violation
 from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length, warn_if_measured_otherwise

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
-from pcbf_gym.model.arrays import Array, as_numbers, as_vector
+from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.delay import checked_delay, delayed, padded
 from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.safety.options import for_each_state
 
 _MOST_READINGS = 16  # of one start that are tried: each costs a solve
 
@@ -23,14 +24,6 @@ def shield_filter(plant: Plant, delay: int = 0, **options: Any) -> SafetyFilter:
     for name in {"margin", "state_error"} & options.keys():  # pending actions are known exactly
         options[name] = padded(for_each_state(options[name], name, plant), late.state_dim - plant.state_dim)
     return SafetyFilter(late, **options)
-
-
-def for_each_state(value: ArrayLike, name: str, plant: Plant) -> Array:
-    sizes = as_numbers(value, name)
-    sizes = as_vector(sizes, plant.state_dim, name) if sizes.ndim else np.full(plant.state_dim, sizes)
-    if not (np.isfinite(sizes) & (sizes >= 0)).all():
-        raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
-    return sizes
 
 
 class AtStart:

@@ -16,9 +16,10 @@ from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.measurements import Measurements
 from pcbf_gym.model.saved.records import plain_calibration
+from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield import PCBFShield, WithPlant, plant_and_state_fn
 from pcbf_gym.shield.actions import as_action, check_action_space
-from pcbf_gym.shield.filtering import AtStart, for_each_state
+from pcbf_gym.shield.filtering import AtStart
 from pcbf_gym.shield.spec_options import to_plain
 from pcbf_gym.shield.with_plant import wrappers_of
 

@@ -42,6 +42,17 @@ def test_safe_stays_safe_up_to_a_bound_with_the_fast_solver_alone(name, monkeypa
     assert not slow_solves and capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("name", ["quintic", "no reverse", "speed from zero"])
+def test_safe_stays_safe_in_a_float32_environment(name):
+    plant = AWKWARD[name]()
+    safety, state = SafetyFilter(plant), plant.equilibrium[0]
+    agent = AGENTS["bang-bang"](plant, np.random.default_rng(1))
+    for _ in range(300):
+        result = safety.filter(state, agent(state))
+        state = plant.step(state, result.action).astype(np.float32)
+        assert result.status == "safe" and plant.state_set.contains(state)
+
+
 @on_both_backends
 @pytest.mark.parametrize(("name", "power", "gain"), [("cubic", 3, 5), ("quintic", 5, 20)])
 def test_a_steep_plant_is_let_to_the_last_state_that_it_can_hold(name, power, gain, backend):

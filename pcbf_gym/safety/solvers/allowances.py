@@ -9,7 +9,7 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import CertifiedPlan
 from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.tolerances import LEAST_GROWTH, SAME_COST
+from pcbf_gym.safety.tolerances import LEAST_GROWTH, NO_ROOM, SAME_COST
 from pcbf_gym.safety.tube import Margins
 
 
@@ -59,8 +59,9 @@ class AsMuchAs(Allowance):
         # With the slacks fixed exactly at their optimum, the filter stage would have no interior.
         slack = np.maximum(plan.excess, 0.0)
         self._most = -LEAST_GROWTH / 4 * np.sign(slack) - SAME_COST / 30 * slack - plan.values
+        self._is_inequality = problem.is_inequality
         if plan.reaches_terminal and problem.lands:
-            problem.terminal_part(self._most)[problem.is_equality] = 0.0
+            self._most *= problem.is_inequality
         if plan.cost > 0:
             widest = max(problem.soft_widths[self._crossed].tolist(), default=0.0)
             self.budget = plan.cost * (1 + SAME_COST / 3) + LEAST_GROWTH * problem.horizon * widest
@@ -70,9 +71,10 @@ class AsMuchAs(Allowance):
         return Aim(kept, np.where(kept > margins.certified, margins.certified, margins.exact))
 
     def admits(self, plan: CertifiedPlan) -> bool:
-        keeps_margins = plan.padded_cost == 0.0 or self._plan.padded_cost > 0.0
-        return (
-            keeps_margins
-            and plan.cost <= self.budget
-            and True not in (plan.crossed_rows > self._crossed).tolist()
-        )
+        if self.budget > 0:
+            return plan.cost <= self.budget and True not in (plan.crossed_rows > self._crossed).tolist()
+        if plan.padded_cost == 0.0:
+            return True
+        # A plant that cannot back away never regains a margin, so none may slip, a little at each step.
+        limits = np.maximum(self._plan.values, -self._plan.aimed_margins / 2) + NO_ROOM
+        return plan.cost == 0.0 and bool((plan.values <= limits)[self._is_inequality].all())
