@@ -5,7 +5,10 @@ from __future__ import annotations
 import ctypes
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import casadi as ca
@@ -22,6 +25,20 @@ Views = Mapping[str, Array]
 
 # Above this many states, products of their matrices are quicker in NumPy than unrolled.
 MOST_STATES_TO_UNROLL = 12
+
+
+Library = dict[Hashable, tuple[ca.Function, MachineCode | None]]
+_LIBRARY: ContextVar[tuple[Library, Counter[Hashable]] | None] = ContextVar("library", default=None)
+
+
+@contextmanager
+def traced_once(library: Library) -> Iterator[None]:
+    """For code that builds the same sweeps in the same order every time: only the first time traces them."""
+    token = _LIBRARY.set((library, Counter()))
+    try:
+        yield
+    finally:
+        _LIBRARY.reset(token)
 
 
 class _CompiledRun(functools.partial[None]):
@@ -69,8 +86,21 @@ class Sweep:
             self._table[0] = whole
 
     def _prepare(self, body: Body) -> Run:
-        function = self._trace(body)
-        code = compile_loop(function, [_offsets(view) for view in self._views])
+        library, uses = _LIBRARY.get() or ({}, Counter())
+        kind = (
+            body.__code__,
+            *self._reads,
+            *self._writes,
+            *((view.shape, view.strides) for view in self._views),
+        )
+        uses[kind] += 1
+        if (kind, uses[kind]) not in library:
+            function = self._trace(body)
+            library[kind, uses[kind]] = (
+                function,
+                compile_loop(function, [_offsets(view) for view in self._views]),
+            )
+        function, code = library[kind, uses[kind]]
         if code is None:
             return functools.partial(self._interpret, Kernel(function))
         self.is_compiled = True

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from array import array
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -103,6 +104,12 @@ def safe_interval(problem: Problem) -> SafeInterval | None:
     is_compact = ((model.high - model.low) / frame.scale < FAR).all() and not frame.resting_rows.any()
     if not (is_small and is_plain and is_compact):
         return None
+    rows = _proved_rows(problem)
+    return None if rows is None else SafeInterval(problem, *rows)
+
+
+@lru_cache(maxsize=16)
+def _proved_rows(problem: Problem) -> Rows | None:
     try:
         inner, *outer = (_next_states(problem, rows) for rows in _terminal_rows(problem))
         corners = Polytope(*inner).vertices()
@@ -111,10 +118,9 @@ def safe_interval(problem: Problem) -> SafeInterval | None:
             return None
     except (ValueError, RuntimeError):  # too many rows, or too thin a set for Qhull
         return None
-    H, h = _pairs(problem, inner, 0)
     # The kernel tests the state's own rows and the input's box in the plant's numbers, which is exact.
-    interval = SafeInterval(problem, H[: len(inner[1])], h[: len(inner[1])])
-    return interval if _is_invariant(problem, interval, corners) else None
+    H, h = (part[: len(inner[1])] for part in _pairs(problem, inner, 0))
+    return (H, h) if _is_invariant(problem, SafeInterval(problem, H, h), corners) else None
 
 
 def _terminal_rows(problem: Problem) -> list[Rows]:

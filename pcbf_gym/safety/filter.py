@@ -16,6 +16,7 @@ from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array, as_numbers, as_rows, as_vector, require_finite
 from pcbf_gym.model.disturbances import is_within
 from pcbf_gym.model.plant import model_of
+from pcbf_gym.model.sweep import traced_once
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.safety import barrier
 from pcbf_gym.safety.closed_form import safe_interval
@@ -109,7 +110,9 @@ class SafetyFilter:
 
     def _build(self, plant: Plant, problem: Problem) -> None:
         self.plant, self.horizon, self.terminal = plant, problem.horizon, problem.terminal
-        self._problem, self._solvers, self._interval = problem, SolverBank(problem), safe_interval(problem)
+        with traced_once(problem.library):
+            self._problem, self._solvers = problem, SolverBank(problem)
+        self._interval = safe_interval(problem)
         self._ladder = Ladder(self._solvers, self._interval)
         self._state_shape, self._action_shape = (plant.state_dim,), (plant.input_dim,)
         rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale

@@ -17,6 +17,7 @@ from scipy.linalg import null_space
 
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
+from pcbf_gym.model.sweep import Library
 from pcbf_gym.safety import tube
 from pcbf_gym.safety.feedback import responses, spectral_radius
 from pcbf_gym.safety.frame import Frame
@@ -34,6 +35,7 @@ class Problem:
     def __init__(self, frame: Frame, horizon: int, terminal: TerminalSet, options: Options) -> None:
         self.frame, self.model, self.horizon = frame, frame.model, horizon
         self.terminal, self.options = terminal, options
+        self.library: Library = {}  # what the filters of this problem have compiled
         self.lands = terminal.equalities > 0
         self.gain = frame.regulator.gain if terminal.gain is None else frame.in_frame_units(terminal.gain)
         self.holding_gains = np.tile(self.gain, (horizon, 1, 1))
