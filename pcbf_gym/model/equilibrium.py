@@ -18,6 +18,8 @@ _STARTS = 8
 # The search's priorities: be steady and within the bounds, then be deep inside, then be near the middle.
 _MUST, _SHOULD = 1e4, 1e2
 _NEWTON_STEPS = 8
+_FLAT = 1e-6  # a smaller slope would give its drift a weight that drowns the others
+_DEPENDENT = 1e-10  # equations that differ by less only repeat each other
 # A steady state may be this far from a true one, in half-widths. Newton's method ends far below it.
 _NEARLY_STEADY = 1e-11
 _ROUNDING = 16 * np.finfo(float).eps
@@ -116,7 +118,7 @@ class _Search:
         ]
 
     def _fit(self, start: Array, depth: float, keep_inside: bool = False) -> Array:
-        weights = _MUST / np.maximum(np.linalg.norm(self._drift(start)[1], axis=1), 1e-6)
+        weights = _MUST / np.maximum(np.linalg.norm(self._drift(start)[1], axis=1), _FLAT)
         barriers = [(_SHOULD, depth)] + [(_MUST * _SHOULD, 0.0)] * keep_inside
         weights = weights * (_SHOULD if keep_inside else 1.0)
 
@@ -138,7 +140,9 @@ class _Search:
             (drift, drift_slope), (rows, row_slopes) = self._drift(offset), self._rows(offset)
             slope, residual = np.vstack([drift_slope, row_slopes[touched]]), np.append(drift, rows[touched])
             lengths = np.maximum(np.linalg.norm(slope, axis=1), _NEARLY_STEADY)
-            offset = offset - np.linalg.lstsq(slope / lengths[:, None], residual / lengths, rcond=1e-10)[0]
+            offset = (
+                offset - np.linalg.lstsq(slope / lengths[:, None], residual / lengths, rcond=_DEPENDENT)[0]
+            )
             offset = np.where(np.abs(offset) < _NEARLY_STEADY / 100, 0.0, offset)  # a zero must be exact
         return offset
 

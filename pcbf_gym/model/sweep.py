@@ -142,9 +142,8 @@ class NumpySweep(Sweep):
     @np.errstate(all="ignore")  # as in machine code
     def _evaluate(self, body: Body) -> None:
         for i, count in enumerate(self._inner_counts[: self._table[0]].tolist()):
-            part = (
-                (i, 0) if count == 1 else (i, slice(count))
-            )  # NumPy is quicker on one matrix than on a stack
+            # NumPy is quicker on one matrix than on a stack.
+            part = (i, 0) if count == 1 else (i, slice(count))
             results = body(**{name: view[part] for name, view in self._reads.items()})
             for name, view in self._writes.items():
                 view[part] = results[name]

@@ -46,11 +46,9 @@ class SafeInterval:
         self._one = Sweep(
             self._answer, {"x": self._states[:1], "u": self._proposals[:1]}, {"answer": self._answers[:1]}
         )
-        self._state, self._proposal, self._first_answer = (
-            self._states[0],
-            self._proposals[0],
-            self._answers[0],
-        )
+        self._state = self._states[0]
+        self._proposal = self._proposals[0]
+        self._first_answer = self._answers[0]
 
     def clip(self, step: Step) -> FilterResult | None:
         """The ladder's rung."""

@@ -135,34 +135,29 @@ def _candidate(frame: Frame, terminal: TerminalSet, horizon: int | None, options
 
 
 def _best(frame: Frame, inset: Array, horizon: int | None, options: Options) -> _Candidate:
-    """The set that reaches furthest. On a tie a polytope wins, since its problems are the quicker."""
-    directions, steady = (
-        reach.directions(frame),
-        _candidate(frame, steady_states(frame, inset), horizon, options),
-    )
+    """The set that reaches furthest. On a tie the LQR polytope wins, since its problems are the quickest."""
+    steady = _candidate(frame, steady_states(frame, inset), horizon, options)
     # No terminal set makes more states safe than can keep the bounds for twice as long.
-    most = Survey(frame, None).supports(directions, 2 * steady.horizon)
+    most = Survey(frame, None).supports(reach.directions(frame), 2 * steady.horizon)
+    suffice = _merit(frame, steady, most, options) > 1 - reach.ENOUGH_WHEN_LONG / 2
+    others = [
+        _candidate(frame, terminal, horizon, options) for terminal in alternatives(frame, inset, suffice)
+    ]
+    candidates = sorted([steady, *others], key=lambda each: each.terminal.kind != "lqr_polytope")
+    merits = [_merit(frame, candidate, most, options) for candidate in candidates]
+    return next(
+        each for each, merit in zip(candidates, merits, strict=True) if merit >= _AS_GOOD * max(merits)
+    )
 
-    def share(candidate: _Candidate) -> float:
-        pairs = zip(directions, most, strict=True)
-        return 1 - float(
-            np.mean([candidate.survey.shortfall(each, candidate.horizon, goal) for each, goal in pairs])
-        )
 
-    def merit(candidate: _Candidate) -> float:
-        terminal = candidate.terminal
-        worth = (1.0 if terminal.proved else _WORTH_UNPROVED) * (
-            _WORTH_LONG if candidate.horizon > ORDINARY_HORIZON else 1.0
-        )
-        worth *= _WORTH_BEHIND_A_DEAD_ZONE if terminal.equalities and frame.dead_inputs.any() else 1.0
-        return (
-            share(candidate)
-            * worth
-            * (frame.disturbance.is_zero or withstands(Problem(frame, candidate.horizon, terminal, options)))
-        )
-
-    others = alternatives(frame, inset, steady_states_suffice=merit(steady) > 1 - reach.ENOUGH_WHEN_LONG / 2)
-    candidates = [_candidate(frame, terminal, horizon, options) for terminal in others]
-    candidates.insert(sum(each.terminal.kind == "lqr_polytope" for each in candidates), steady)
-    merits = [merit(candidate) for candidate in candidates]
-    return next(each for each, own in zip(candidates, merits, strict=True) if own >= _AS_GOOD * max(merits))
+def _merit(frame: Frame, candidate: _Candidate, most: Array, options: Options) -> float:
+    """The share of the `most` possible that its safe set reaches, discounted for its drawbacks."""
+    terminal, horizon = candidate.terminal, candidate.horizon
+    if not frame.disturbance.is_zero and not withstands(Problem(frame, horizon, terminal, options)):
+        return 0.0
+    goals = zip(reach.directions(frame), most, strict=True)
+    shortfalls = [candidate.survey.shortfall(direction, horizon, goal) for direction, goal in goals]
+    merit = 1 - float(np.mean(shortfalls))
+    merit *= 1.0 if terminal.proved else _WORTH_UNPROVED
+    merit *= _WORTH_LONG if horizon > ORDINARY_HORIZON else 1.0
+    return merit * (_WORTH_BEHIND_A_DEAD_ZONE if terminal.equalities and frame.dead_inputs.any() else 1.0)

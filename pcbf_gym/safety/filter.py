@@ -175,11 +175,9 @@ class SafetyFilter:
             one = self._filter(names[index], states[index], actions[index])
             actions[index], result.intervened[index] = one.action, one.intervened
             if one.fallback or one.value:
-                result.status[index], result.value[index], result.fallback[index] = (
-                    one.status,
-                    one.value,
-                    one.fallback,
-                )
+                result.status[index] = one.status
+                result.value[index] = one.value
+                result.fallback[index] = one.fallback
         return result
 
     def _filter(self, row: int, state: Array, proposal: Array) -> FilterResult:

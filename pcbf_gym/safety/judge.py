@@ -22,10 +22,8 @@ class Judge:
     def __init__(self, problem: Problem, rollout: Rollout, margins: Margins) -> None:
         self._problem, self.verdict = problem, np.zeros(6)
         rows = {"values": rollout.values, "exact": margins.exact, "certified": margins.certified}
-        sums, is_later = (
-            np.zeros((problem.horizon + 1, 5 + problem.model.soft_count)),
-            1 - np.eye(1, problem.horizon)[0],
-        )
+        sums = np.zeros((problem.horizon + 1, 5 + problem.model.soft_count))
+        is_later = 1 - np.eye(1, problem.horizon)[0]
         self.highest = sums[-1, 5:]
         of_stages = {name: problem.stage_part(each) for name, each in rows.items()}
         of_end = {name: problem.terminal_part(each)[None] for name, each in rows.items()}

@@ -15,7 +15,7 @@ _SETTINGS = {
     "presolve": "off",  # it cannot tell an unbounded programme from an empty one
     "simplex_iteration_limit": 20_000,
     "small_matrix_value": 1e-12,  # a short time step makes for small coefficients
-    "dual_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,  # an invariant set is cut by these answers, and keeps far more room
 }
 
 

@@ -26,10 +26,8 @@ class PairSums:
         n, self._count = problem.model.state_dim, len(problem.block_starts)
         has_many_corners = problem.frame.disturbance.corners.shape[1] > _MOST_CORNERS_TO_UNROLL
         self._sweep = NumpySweep if has_many_corners else matrix_sweep(n)
-        self._errors, self._growth = (
-            np.zeros((self._count, n, n)),
-            np.zeros((problem.row_count, self._count, 2)),
-        )
+        self._errors = np.zeros((self._count, n, n))
+        self._growth = np.zeros((problem.row_count, self._count, 2))
         self.total, self.least = np.zeros((2, problem.row_count, 2))
         self.latest, self._with_margin = self._growth[:, 0], np.diag((~problem.is_equality).astype(float))
         self.steps: list[Run] = []
@@ -68,10 +66,8 @@ class PairSums:
         """The plan may have to stay at its last steady state, so the terminal rows need room for that."""
         problem, horizon = self._problem, self._problem.horizon
         errors = np.tile(np.eye(problem.model.state_dim), (horizon + 1, 1, 1))
-        growth, rows = (
-            np.zeros((horizon, len(self._with_margin), 2)),
-            repeated(self._tangent.terminal_slopes, horizon),
-        )
+        growth = np.zeros((horizon, len(self._with_margin), 2))
+        rows = repeated(self._tangent.terminal_slopes, horizon)
 
         def stage(error: Matrix, gain: Matrix, slopes: Matrix, rows: Matrix) -> dict[str, Matrix]:
             return {"error": slopes @ stack(error, gain @ error), **self._terminal_growth(error, gain, rows)}
@@ -101,10 +97,8 @@ class PairSums:
         )
 
     def _at_end(self, gains: Array) -> Sweep:
-        rows, growth = (
-            repeated(self._tangent.terminal_slopes, self._count),
-            self._problem.terminal_part(self._growth),
-        )
+        rows = repeated(self._tangent.terminal_slopes, self._count)
+        growth = self._problem.terminal_part(self._growth)
         reads = {"error": self._errors[None], "gain": gains[None], "rows": rows[None]}
         return self._sweep(
             self._terminal_growth, reads, {"growth": growth.swapaxes(0, 1)[None]}, [self._count]

@@ -46,10 +46,8 @@ class Tangent:
             if model.is_linear
             else [riccati(frame.regulator, self.slopes, costs, self.gains, self.counters).run]
         )
-        self.update_slopes, self.update_gains = (
-            in_turn([self._stages().run, self._end().run]),
-            in_turn(feedback),
-        )
+        self.update_slopes = in_turn([self._stages().run, self._end().run])
+        self.update_gains = in_turn(feedback)
         self.update = in_turn([self.update_slopes, self.update_gains])
 
     def changing_row_slopes(self, columns: int | None = None) -> dict[str, Array]:

@@ -24,9 +24,8 @@ class TubeAlong:
         self.margins = Margins(*(each.copy() for each in problem.margins))
 
         def levels(total: ca.SX, least: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
-            return margins_from(
-                ca.if_else(total < least, least, total), **others
-            )  # unlike fmax, it keeps a NaN
+            at_least = ca.if_else(total < least, least, total)  # unlike fmax, it keeps a NaN
+            return margins_from(at_least, **others)
 
         reads = {
             "total": sums.total,
@@ -68,11 +67,9 @@ class RoundingBound:
             twice = 2 * ca.sqrt(ca.fabs(squares))  # as in `Sources.growth`
             return {"total": twice * ca.sqrt(terms), "latest": twice * (terms > 0)}
 
-        identity, one_step, last_closing = (
-            np.eye(n),
-            segments @ segments.T,
-            np.vstack([np.eye(n), problem.gain]),
-        )
+        identity = np.eye(n)
+        one_step = segments @ segments.T
+        last_closing = np.vstack([np.eye(n), problem.gain])
         spreads, terms = np.zeros((problem.horizon + 1, n, n)), segments.shape[1] * problem.terms[0]
         problem.terminal_part(terms)[~has_margin] = 0.0
         reads = {

@@ -68,12 +68,10 @@ class Condenser:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._tangent = problem, Tangent(problem)
         self._tube = TubeAlong(self._tangent)
-        model, horizon, n, m = (
-            problem.model,
-            problem.horizon,
-            problem.model.state_dim,
-            problem.model.input_dim,
-        )
+        model = problem.model
+        horizon = problem.horizon
+        n = problem.model.state_dim
+        m = problem.model.input_dim
         self.plan, self.margins = self._tangent.plan, self._tube.margins
         self.first_state, self.first_input = self.plan[0, :n], self.plan[0, n : model.size]
         self._prediction = Prediction(self._tangent)

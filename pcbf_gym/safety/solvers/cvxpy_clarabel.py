@@ -30,10 +30,8 @@ class CvxpySolver(SparseSolver):
         self.x, self.u = self.plan[:, :n], self.plan[:, n:]
         self.state, self.drift, self.target = cp.Parameter(n), cp.Parameter((N, n)), cp.Parameter(m)
         self.zero_input, self.rest = cp.Parameter((N, m)), cp.Parameter(n)
-        self.room, self.terminal_room = (
-            cp.Parameter((N, model.row_count)),
-            cp.Parameter(len(problem.is_equality)),
-        )
+        self.room = cp.Parameter((N, model.row_count))
+        self.terminal_room = cp.Parameter(len(problem.is_equality))
         self.ball_centre, self.radius = cp.Parameter(problem.terminal.row_count), cp.Parameter()
         self.terminal_weight, self.budget = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
         self.lyapunov_bound = cp.Parameter(nonneg=True)
@@ -50,13 +48,11 @@ class CvxpySolver(SparseSolver):
         self, slacks: cp.Expression | float, terminal_slack: cp.Expression | None
     ) -> list[cp.Constraint]:
         """The constraints of the paper's safe MPC problem."""
-        problem, frame, terminal, x, u = (
-            self.problem,
-            self.problem.frame,
-            self.problem.terminal,
-            self.x,
-            self.u,
-        )
+        problem = self.problem
+        frame = self.problem.frame
+        terminal = self.problem.terminal
+        x = self.x
+        u = self.u
         constraints = [
             x[0] == self.state,
             x[1:] == x[:-1] @ frame.A.T + u[:-1] @ frame.B.T + self.drift,

@@ -6,6 +6,7 @@ A linear plant mostly needs one step, a nonlinear one two.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -32,11 +33,8 @@ _EXACT = 1e-12  # a miss of the wanted action that is only the solver's rounding
 class DaqpSolver(Solver):
     def __init__(self, problem: Problem, certificate: Certificate, model: Condenser) -> None:
         super().__init__(problem, certificate)
-        self._model, self._scale, self._is_nonlinear = (
-            model,
-            problem.frame.input_scale,
-            not problem.model.is_linear,
-        )
+        self._model, self._scale = model, problem.frame.input_scale
+        self._is_nonlinear = not problem.model.is_linear
         self._m = m = problem.model.input_dim
         self._hessian = np.diag(np.where(np.arange(model.step_size) < m, 1.0, _MOVE_PRICE))
         self._qp = qp = DenseQp(self._hessian, model.slopes, m, model.ball_rows)
@@ -91,31 +89,16 @@ class DaqpSolver(Solver):
         active_set: ActiveSet | None,
         first_check: int,
     ) -> CertifiedPlan | None:
-        model, qp = self._model, self._qp
-        model.begin(request.state, guess)
-        wanted = None if request.wanted is request.target else (request.wanted - request.target) / self._scale
-        qp.hessian = self._hessian
-        qp.cost.fill(0.0)
-        start: ActiveSet | None = qp.no_active_set if active_set is None else active_set
-        best, curvature, earlier = None, None, None
+        self._begin(request, guess, active_set)
+        best, earlier = None, None
         for count in range(1, MOST_STEPS):
-            margins = self._linearise(request.target, allowance, curvature)
-            step, start = qp.solve(start, self._is_nonlinear, doubt_infeasible=True), None
+            margins = self._linearise(request.target, allowance)
+            step, miss = self._solve()
             if step is None:
                 break
-            miss = max(map(abs, (step[: self._m] if wanted is None else step[: self._m] - wanted).tolist()))
-            if _EXACT < miss <= NEAR_THE_PROPOSAL:  # the price of moving alone may have kept it away
-                pinned = qp.solve_pinned(0.0 if wanted is None else wanted)
-                step, miss, start = (
-                    (step, miss, self._active_rows())
-                    if pinned is None
-                    else (pinned, 0.0, self._active_rows())
-                )
             if self._is_nonlinear and count >= PLAIN_STEPS:
-                curvature = curvature or Curvature(len(step))
-                moved = np.concatenate([step[: self._m] + self._to_target(), step[self._m :]])
-                curvature.note_step(moved, qp.multipliers[self._m :], model.slopes)
-            model.advance(step)
+                self._note_curvature(step)
+            self._model.advance(step)
             if count < first_check:
                 continue
             if certified := self._certify(request, miss <= _EXACT, margins, allowance):
@@ -127,17 +110,23 @@ class DaqpSolver(Solver):
             earlier = step
         return best
 
-    def _linearise(self, target: Array, allowance: Allowance, curvature: Curvature | None) -> Array:
+    def _begin(self, request: Request, guess: Array, active_set: ActiveSet | None) -> None:
+        self._model.begin(request.state, guess)
+        self._qp.hessian = self._hessian
+        self._qp.cost.fill(0.0)
+        self._curvature: Curvature | None = None
+        self._start: ActiveSet | None = self._qp.no_active_set if active_set is None else active_set
+        is_in_range = request.wanted is request.target
+        self._wanted_step = None if is_in_range else (request.wanted - request.target) / self._scale
+
+    def _linearise(self, target: Array, allowance: Allowance) -> Array:
         """Load the problem about the current plan, and return the margins to clip the next plan to."""
-        model, qp = self._model, self._qp
+        model, qp, curvature = self._model, self._qp, self._curvature
         model.linearise(target)
         aim = allowance.aim(model.margins)
         # Margins that follow the plan can swing for ever. From the first slow step on, they only grow.
-        self._kept = (
-            aim.kept
-            if curvature is None or not self._has_moving_margins
-            else np.maximum(self._kept, aim.kept)
-        )
+        only_grow = curvature is not None and self._has_moving_margins
+        self._kept = np.maximum(self._kept, aim.kept) if only_grow else aim.kept
         room = model.room(self._kept)
         self._row_upper[:] = room[self._upper]
         np.negative(room[self._lower], self._row_lower)
@@ -147,15 +136,34 @@ class DaqpSolver(Solver):
             qp.cost[:] = curvature.matrix[:, : self._m] @ self._to_target()
         return aim.clipped
 
+    def _solve(self) -> tuple[Array | None, float]:
+        """The step, and how far its action is from the wanted one."""
+        step = self._qp.solve(self._start, self._is_nonlinear, doubt_infeasible=True)
+        wanted = self._wanted_step
+        self._start = None  # the next solve goes on from this one
+        if step is None:
+            return None, math.inf
+        miss = max(map(abs, (step[: self._m] if wanted is None else step[: self._m] - wanted).tolist()))
+        if not _EXACT < miss <= NEAR_THE_PROPOSAL:
+            return step, miss
+        # The price of moving alone may have kept it away.
+        pinned = self._qp.solve_pinned(0.0 if wanted is None else wanted)
+        self._start = self._active_rows()
+        return (step, miss) if pinned is None else (pinned, 0.0)
+
+    def _note_curvature(self, step: Array) -> None:
+        self._curvature = self._curvature or Curvature(len(step))
+        moved = np.concatenate([step[: self._m] + self._to_target(), step[self._m :]])
+        self._curvature.note_step(moved, self._qp.multipliers[self._m :], self._model.slopes)
+
     def _certify(
         self, request: Request, is_wanted: bool, margins: Array, allowance: Allowance
     ) -> CertifiedPlan | None:
         model, check = self._model, self.certificate.check
         action = request.wanted if is_wanted else self.problem.rounded(model.first_input)
         plan = check(request.state, action, model.plan, margins, allowance.budget)
-        if self._rounds_by_itself and not (
-            plan and allowance.admits(plan)
-        ):  # rounding may have crossed a resting row
+        if self._rounds_by_itself and not (plan and allowance.admits(plan)):
+            # Rounding may have crossed a bound that the plant rests on, which the rollout's own action keeps.
             plan = check(request.state, None, model.plan, margins, allowance.budget)
         return plan if plan and allowance.admits(plan) else None
 

@@ -18,8 +18,10 @@ from pcbf_gym.safety.tolerances import FAR
 ActiveSet = NDArray[np.intc]
 
 _INFEASIBLE, _CONFLICTING_EQUALITIES = -1, -6
-_SETTINGS = {"primal_tol": 1e-10, "eq_reduction": -1, "cycle_tol": 100}  # near-parallel rows are no cycle
-_CONDITIONING = 1e-4
+_ACCURACY = 1e-10  # a thousandth of the least margin
+_INACTIVE = 1e-7  # what an interior-point solver leaves of a zero multiplier
+_SETTINGS = {"primal_tol": _ACCURACY, "eq_reduction": -1, "cycle_tol": 100}  # near-parallel rows are no cycle
+_CONDITIONING = 1e-4  # enough to end a cycle; it moves the action by about as much
 _FAR_FOR_CLARABEL = 1e3 * FAR  # the room is counted from the target, which may itself be far out
 _SIGN_EDGES = np.array([-1e-300, 0.0])
 
@@ -101,10 +103,8 @@ class DenseQp:
         count = self._ball_rows
         if not count:
             return solution
-        centre, radius = (
-            (self.lower[-count:] + self.upper[-count:]) / 2,
-            (self.upper[-1] - self.lower[-1]) / 2,
-        )
+        centre = (self.lower[-count:] + self.upper[-count:]) / 2
+        radius = (self.upper[-1] - self.lower[-1]) / 2
         offset = self.rows[-count:].dot(solution) - centre
         if offset.dot(offset) <= radius**2:
             return solution
@@ -113,7 +113,7 @@ class DenseQp:
         below = np.flatnonzero(self.lower[:-count] > -_FAR_FOR_CLARABEL)
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_iter = False, 100
-        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _ACCURACY
         result = clarabel.DefaultSolver(
             sparse.csc_array(np.triu(self.hessian)),
             self.cost,
@@ -130,5 +130,5 @@ class DenseQp:
         self.multipliers = np.concatenate([np.zeros(len(rows)), -on_ball[1:]])
         self.multipliers[above] += on_above
         self.multipliers[below] -= on_below
-        self.multipliers[np.abs(self.multipliers) < 1e-7] = 0.0
+        self.multipliers[np.abs(self.multipliers) < _INACTIVE] = 0.0
         return np.array(result.x)

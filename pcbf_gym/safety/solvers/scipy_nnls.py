@@ -15,6 +15,7 @@ from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance
 from pcbf_gym.safety.solvers.base import SolverError
 from pcbf_gym.safety.solvers.condensing import Condenser
+from pcbf_gym.safety.tolerances import NO_ROOM
 
 _MOST_STEPS = 8
 _WIDENING = 0.2  # how pessimistic one linearisation may be about the rows
@@ -67,7 +68,7 @@ class PlanFinder:
         """Lawson and Hanson's least-distance programme: the shortest `d` with `G d >= h`."""
         model = self._model
         table = np.column_stack([self._signs * model.slopes[self._source], -model.room(margins)[self._rows]])
-        table /= np.maximum(np.abs(table).max(axis=1, keepdims=True), 1e-9)
+        table /= np.maximum(np.abs(table).max(axis=1, keepdims=True), NO_ROOM)
         corner = np.eye(1, table.shape[1], model.step_size)[0]
         residual = nnls(table.T, corner)[0] @ table - corner
         if np.linalg.norm(residual) < _NO_SOLUTION:

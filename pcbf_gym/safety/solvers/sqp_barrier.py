@@ -27,6 +27,7 @@ _MOVE_PRICE = 1e-5  # turns the linear programme into a quadratic one with the s
 _SETTLED = 1e-6  # relative error of the cost
 _SMALL_PRICE = 5e-5  # relative: even if it were all error, the value would be as accurate as promised
 _BINDING = 1e-2  # a multiplier far above what the price of moving can cause
+_CLEAR_STRETCH = 1e-3  # more than a solver's inaccuracy could explain
 _STRETCH_PRICE = 1e3
 _HOPELESS_STRETCH = (10.0, 1.0, 0.5, 0.1, 0.1, 0.0)  # in half-widths, after each stretched step
 _SOFT_STEPS = 6  # a best effort goes on from its plan at the next step anyway
@@ -151,7 +152,7 @@ class BarrierSqp:
         qp.upper[stretch_row], qp.cost[-1] = UNBOUNDED, _STRETCH_PRICE
         solution = qp.solve_in_box(self._no_slack, False, doubt_infeasible=True)
         # A plan that needs stretching even to reach an ellipsoid's box is not worth refining.
-        return solution if solution is None or solution[-1] > 1e-3 else qp.confined(solution)
+        return solution if solution is None or solution[-1] > _CLEAR_STRETCH else qp.confined(solution)
 
     def _certify(self, state: Array, margins: Array) -> CertifiedPlan | None:
         description, plan = self._problem.model, self._model.plan
