@@ -1,0 +1,97 @@
+"""Recorded steps of a plant, and the angles among its states that wrap around."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pcbf_gym.model.arrays import Array, as_rows
+from pcbf_gym.model.description import Mask
+
+_FULL_TURNS = (2 * math.pi, 360.0, 1.0)  # radians, degrees and revolutions
+_ROWS_PER_UNKNOWN = 20  # of a linear model, with some to hold out
+_BLOCK = 25  # steps: neighbours are so alike that they are held out together
+_FLOAT32_STEP = float(np.finfo(np.float32).eps)
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """One step a row. `actions` are those that acted in that step, however long ago they were given."""
+
+    states: Array
+    actions: Array
+    next_states: Array
+
+    @classmethod
+    def checked(cls, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike, n: int, m: int) -> Transitions:
+        given = {"states": (states, n), "actions": (actions, m), "next_states": (next_states, n)}
+        arrays = {name: as_rows(value, size, name) for name, (value, size) in given.items()}
+        if len({len(array) for array in arrays.values()}) > 1:
+            counts = ", ".join(f"{len(array):,} {name}" for name, array in arrays.items())
+            raise ValueError(f"There are {counts}. Give one row of each for every step.")
+        for name, array in arrays.items():
+            if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
+                raise ValueError(
+                    f"{name} holds NaN or infinity in {len(bad):,} of its rows, first in {bad[:5].tolist()}. "
+                    "Find out why, and drop those rows from all three arrays."
+                )
+        return cls(**arrays)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: Mask | NDArray[np.intp] | slice) -> Transitions:
+        return Transitions(self.states[rows], self.actions[rows], self.next_states[rows])
+
+    @property
+    def points(self) -> Array:
+        """`(x, u)`, one a row."""
+        return np.hstack([self.states, self.actions])
+
+    @property
+    def resolution(self) -> Array:
+        """How finely float32, in which many simulators keep or report their state, resolves each state."""
+        return _FLOAT32_STEP * np.maximum(np.abs(self.next_states).max(axis=0), np.finfo(np.float32).tiny)
+
+    def every(self, nth: int) -> Mask:
+        """One in `nth` blocks of consecutive rows, to hold out."""
+        block = int(np.clip(len(self) // (4 * nth), 1, _BLOCK))
+        return np.arange(len(self)) // block % nth == nth - 1
+
+    def errors(self, dynamics: ca.Function) -> Array:
+        """What each step adds to the model's prediction."""
+        return self.next_states - dynamics(self.states.T, self.actions.T).full().T
+
+    def slopes(self, dynamics: ca.Function) -> Array:
+        """The model's `[A B]` at each step."""
+        n, size = self.states.shape[1], self.points.shape[1]
+        z = ca.SX.sym("z", size)
+        slope = ca.Function("slope", [z], [ca.vec(ca.densify(ca.jacobian(dynamics(z[:n], z[n:]), z)).T)])
+        return slope(self.points.T).full().T.reshape(-1, n, size)
+
+    def periods(self) -> Array:
+        """For each state, the full turn at which it wraps, or 0.
+
+        Such a state stays within one turn, leaps by nearly all of it, and never by about half.
+        """
+        moves = np.abs(self.next_states - self.states)
+        span = np.ptp(np.vstack([self.states, self.next_states]), axis=0)
+        periods = np.zeros(len(span))
+        for turn in _FULL_TURNS:
+            leaps, halfway = moves > 0.75 * turn, (moves > 0.25 * turn) & (moves <= 0.75 * turn)
+            periods[leaps.any(axis=0) & ~halfway.any(axis=0) & (span <= 1.02 * turn)] = turn  # 2% for noise
+        return periods
+
+    def unwrapped(self, periods: Array) -> Transitions:
+        """With each next state moved by whole turns to lie beside its state."""
+        turns = np.round((self.next_states - self.states) / np.where(periods > 0, periods, np.inf))
+        return replace(self, next_states=self.next_states - turns * periods)
+
+
+def fewest_steps(state_dim: int, input_dim: int) -> int:
+    """That a model can be fitted to."""
+    return _ROWS_PER_UNKNOWN * (state_dim + input_dim + 1)
