@@ -2,6 +2,7 @@
 
 from pcbf_gym import plants
 from pcbf_gym.environments import Goal, PlantEnv
+from pcbf_gym.identification import calibrate, identify
 from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
 from pcbf_gym.safety import BatchResult, FilterResult, Plan, SafetyFilter, Status, UnrecoverableStateError
 from pcbf_gym.shield import PCBFShield, VectorPCBFShield, WithPlant
@@ -22,5 +23,7 @@ __all__ = [
     "UnrecoverableStateError",
     "VectorPCBFShield",
     "WithPlant",
+    "calibrate",
+    "identify",
     "plants",
 ]

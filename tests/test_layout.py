@@ -42,8 +42,8 @@ def imports():
 
 
 def layer(module):
-    """The package itself re-exports everything up to the shield."""
-    return "shield" if module == "pcbf_gym" else module.split(".")[1]
+    """The package itself re-exports everything up to identification."""
+    return "identification" if module == "pcbf_gym" else module.split(".")[1]
 
 
 def test_hidden_imports_are_seen():

@@ -28,9 +28,8 @@ class Learner:
     periods: Array
     state_error: Array
 
-    def dynamics(self, data: Transitions, prior: ca.Function | None) -> ca.Function:
-        """The prior, or else "nothing moves", plus the terms that held-out steps bear out."""
-        base = standing_still(self.state_set.dim, self.input_set.dim) if prior is None else prior
+    def dynamics(self, data: Transitions, base: ca.Function) -> ca.Function:
+        """A prior or `standing_still`, plus the terms that held-out steps bear out."""
         factors, targets = self.factors(data), finite_errors(data, base)
         cost = self.cost(Fit.of(factors, factors.linear_terms(), data, targets).added_to(base), data)
 

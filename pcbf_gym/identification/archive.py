@@ -1,0 +1,55 @@
+"""Every step collected so far, and which of them a model is fitted to and measured on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pcbf_gym.identification.rounds import Round
+from pcbf_gym.model import Plant
+from pcbf_gym.model.description import Mask
+from pcbf_gym.model.transitions import Transitions, fewest_steps
+
+
+class Archive:
+    def __init__(self, plant: Plant) -> None:
+        n, m = plant.state_dim, plant.input_dim
+        self._state_set, self._fewest = plant.state_set, fewest_steps(n, m)
+        self._all = Transitions(np.zeros((0, n)), np.zeros((0, m)), np.zeros((0, n)))
+        self._is_vouched_for = np.zeros(0, bool)
+        self.periods = np.zeros(n)
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def add(self, new: Round, is_test: bool) -> None:
+        """An early shield may leave the bounds and hit what lies beyond. A test's steps count wherever they end."""
+        data, old = new.data, self._all
+        self._all = Transitions(
+            np.vstack([old.states, data.states]),
+            np.vstack([old.actions, data.actions]),
+            np.vstack([old.next_states, data.next_states]),
+        )
+        counts = new.is_safe & (is_test | self._state_set.contains(data.next_states))
+        self._is_vouched_for = np.append(self._is_vouched_for, counts)
+        self.periods = self._all.periods()
+
+    @property
+    def has_safe_steps(self) -> bool:
+        return bool(self._is_vouched_for.any())
+
+    @property
+    def to_fit(self) -> Transitions:
+        return self._first_with_enough(*self._within_bounds())
+
+    @property
+    def to_measure(self) -> Transitions:
+        """The steps that a shield called safe. Others may be much wilder than any that it will allow."""
+        return self._first_with_enough(self._is_vouched_for, *self._within_bounds())
+
+    def _within_bounds(self) -> tuple[Mask, Mask]:
+        starts, ends = (self._state_set.contains(each) for each in (self._all.states, self._all.next_states))
+        return (starts & ends) | self._is_vouched_for, starts
+
+    def _first_with_enough(self, *choices: Mask) -> Transitions:
+        enough = (self._all[rows] for rows in choices if 2 * rows.sum() >= self._fewest)
+        return next(enough, self._all).unwrapped(self.periods)

@@ -1,0 +1,243 @@
+"""Rounds of collecting and measuring, until a fresh one stays within the error measured before it."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcbf_gym.identification.archive import Archive
+from pcbf_gym.identification.candidates import HOPELESS_SHARE, Candidate, Shield
+from pcbf_gym.identification.explorers import Explorer
+from pcbf_gym.identification.rounds import Collector, Round
+from pcbf_gym.identification.schedule import Schedule
+from pcbf_gym.identification.simulator import Simulator
+from pcbf_gym.model import Plant
+from pcbf_gym.model.calibration import Calibration, confidence_bound
+from pcbf_gym.model.delay import padded
+from pcbf_gym.model.diagnosis import Diagnosis, too_large
+from pcbf_gym.model.learning import Learner
+from pcbf_gym.safety.room import room_lost
+
+logger = logging.getLogger("pcbf_gym")
+
+_MOST_LAPSES = 0.002  # share of a test's steps that may be other than `safe`, after a safe start
+_AFTER_LAPSES = 1.3  # times the bound: margins are first order, and more of them makes up for curvature
+_PROGRESS = 0.8  # of its size, that a bound which is too large must shrink to in a round
+_REMEDIES = {
+    "calibrate": "Check the equations, their time step and the order and units of the states, or let "
+    "identify(env, plant.state_set, prior=plant) learn a correction.",
+    "identify": "Narrow the bounds or the input set to where the plant is tamer, bound any open speeds, give "
+    "rough equations as prior, or shorten the time step. If state_fn is noisy, give state_error.",
+}
+
+
+@dataclass(frozen=True)
+class _Test:
+    """A round behind a shield that was fixed before it. `beyond` counts among the steps that were `safe`."""
+
+    shield: Shield
+    round: Round
+    beyond: int
+
+    @property
+    def has_faults(self) -> bool:
+        return bool(self.beyond or self.round.breaches or self.round.lapses > _MOST_LAPSES * len(self.round.rows))
+
+
+class Campaign:
+    """`start` has the sets, and if `has_model`, equations. Only `"identify"` adds to them."""
+
+    def __init__(self, method: str, simulator: Simulator, schedule: Schedule, start: Plant, has_model: bool) -> None:
+        self._method, self._simulator, self._schedule = method, simulator, schedule
+        self._start, self._has_model = start.replace(disturbance_set=None, calibration=None), has_model
+        if start.calibration is not None:  # they were chosen for another error
+            self._start = self._start.replace(horizon=None, terminal=None)
+        self._collector, self._archive = Collector(simulator, start.state_set), Archive(start)
+        self._tests: list[_Test] = []
+        self._extra_width = 1.0
+
+    def run(self) -> Plant:
+        with _without_filter_warnings():
+            self._test_until_passed(self._warmed_up())
+            self._simulator.announce("checking the data")
+            findings = self._diagnosis().findings()
+        plant = self._result(findings)
+        for note in plant.calibration.notes if plant.calibration else ():
+            logger.warning(note)
+        return plant
+
+    def _warmed_up(self) -> Candidate:
+        simulator = self._simulator
+        if self._has_model:
+            candidate = Candidate.guessed(self._start, simulator.delay, simulator.state_error)
+        else:
+            simulator.announce("exploring with no shield")
+            agent = Explorer(self._start, simulator.rng, False, np.ones(self._start.state_dim))
+            self._archive.add(self._collector.run(agent, None, self._schedule.unshielded), is_test=False)
+            candidate = self._checked_early(self._measured())
+        for steps in self._schedule.warm_ups:
+            candidate = self._checked_early(self._after_cautious_round(candidate, steps))
+        if not self._archive.has_safe_steps:
+            raise self._never_safe()
+        return candidate
+
+    def _test_until_passed(self, candidate: Candidate) -> None:
+        last_share = np.inf
+        while True:
+            if shield := candidate.robust_shield():
+                self._tests.append(test := self._tested(shield))
+                if self._has_passed(test) or not self._steps_left:
+                    return
+                self._extra_width *= 1.0 if test.beyond else _AFTER_LAPSES
+                candidate = self._measured()
+            elif self._may_yet_fit(candidate, last_share):
+                last_share = candidate.share
+                candidate = self._after_cautious_round(candidate, self._schedule.warm_ups[-1])
+            else:
+                raise self._too_large(candidate, self._diagnosis().findings())
+
+    def _may_yet_fit(self, candidate: Candidate, last_share: float) -> bool:
+        """More data can improve a learned model, but only adds to the errors of a fixed one."""
+        is_shrinking = candidate.share < min(_PROGRESS * last_share, 2 * HOPELESS_SHARE)
+        return self._method == "identify" and is_shrinking and self._steps_left > self._schedule.test
+
+    @property
+    def _steps_left(self) -> int:
+        return self._schedule.steps - self._simulator.steps
+
+    @property
+    def _learner(self) -> Learner:
+        start = self._start
+        return Learner(start.state_set, start.input_set, self._archive.periods, self._simulator.state_error)
+
+    def _measured(self) -> Candidate:
+        self._simulator.announce("measuring the error")
+        learner, plant = self._learner, self._start
+        if self._method == "identify":
+            dynamics = learner.dynamics(self._archive.to_fit, plant.dynamics)
+            plant = Plant(dynamics, plant.state_set, plant.input_set, horizon=plant.horizon, name=plant.name, state_names=plant.state_names)
+        data = self._archive.to_measure
+        cost = learner.cost(plant.dynamics, data)
+        bound = learner.bound(plant.dynamics, data, cost).times(self._extra_width)
+        return Candidate(plant, bound, cost, self._simulator.delay, self._simulator.state_error)
+
+    def _checked_early(self, candidate: Candidate) -> Candidate:
+        """Stop at once where more data cannot help."""
+        diagnosis = self._diagnosis()
+        diagnosis.require_effective_inputs()
+        if candidate.share > HOPELESS_SHARE and (findings := diagnosis.findings()):
+            raise self._too_large(candidate, findings)
+        return candidate
+
+    def _after_cautious_round(self, candidate: Candidate, steps: int) -> Candidate:
+        self._simulator.announce("collecting behind a cautious shield")
+        try:
+            shield = candidate.cautious_shield()
+        except ValueError as refusal:
+            if not len(self._archive):
+                raise
+            causes = self._diagnosis().findings() or [_REMEDIES[self._method]]
+            raise ValueError(" ".join([f"No shield can be built on the model. {refusal}", *causes])) from refusal
+        self._archive.add(self._collector.run(self._explorer(shield), shield.safety, steps), is_test=False)
+        return self._measured()
+
+    def _tested(self, shield: Shield) -> _Test:
+        """A test that has failed ends early, to leave steps for another. The last one takes all that are left."""
+        self._simulator.announce(f"test {len(self._tests) + 1}")
+        size = self._schedule.test
+        is_last = self._steps_left < 1.5 * size
+
+        def is_settled(so_far: Round) -> bool:
+            return not is_last and 3 * len(so_far.rows) >= size and self._judged(shield, so_far).has_faults
+
+        steps = self._steps_left if is_last else size
+        result = self._collector.run(self._explorer(shield), shield.safety, steps, is_settled)
+        self._archive.add(result, is_test=True)
+        return self._judged(shield, result)
+
+    def _judged(self, shield: Shield, result: Round) -> _Test:
+        data = result.data
+        errors = data.unwrapped(data.periods()).errors(shield.plant.dynamics)[result.is_safe]
+        covered = shield.safety.covers(padded(errors, len(self._simulator.pending)))
+        return _Test(shield, result, int(np.sum(~covered)))
+
+    def _has_passed(self, test: _Test) -> bool:
+        if not test.round.is_safe.any():
+            raise self._never_safe()
+        return not test.has_faults and 4 * test.round.is_safe.sum() >= self._schedule.test
+
+    def _explorer(self, shield: Shield) -> Explorer:
+        scale = shield.plant.state_scale
+        if len(self._archive):
+            spread = np.ptp(self._archive.to_measure.states, axis=0)
+            scale = np.where(spread > 0, spread, scale)
+        return Explorer(shield.plant, self._simulator.rng, True, scale)
+
+    def _diagnosis(self) -> Diagnosis:
+        data = self._archive.to_fit
+        return Diagnosis(data, self._learner.factors(data), self._start.state_names)
+
+    def _too_large(self, candidate: Candidate, findings: list[str]) -> ValueError:
+        causes = findings or [_REMEDIES[self._method]]
+        return too_large(candidate.bound, candidate.cost, self._start.state_names, causes)
+
+    def _never_safe(self) -> ValueError:
+        return ValueError(
+            f"Episodes start outside the safe set, and the shield did not reach it in {self._simulator.steps:,} "
+            "steps. Wrap the environment so that reset() starts nearer to rest, or widen the bounds; and check "
+            "that state_fn has the order and units of the bounds."
+        )
+
+    def _result(self, findings: list[str]) -> Plant:
+        simulator, test, attempt = self._simulator, self._tests[-1], len(self._tests)
+        held_out = int(test.round.is_safe.sum())
+        calibration = Calibration(
+            method=self._method,
+            steps=simulator.steps,
+            violations=simulator.violations,
+            held_out_steps=held_out,
+            held_out_beyond=test.beyond,
+            # These shares sum to one, so trying until a test passes does not weaken the confidence.
+            confidence_bound=confidence_bound(test.beyond, held_out, 1 / (attempt * (attempt + 1))),
+            room_lost=tuple(room_lost(test.shield.safety).tolist()),
+            error=tuple(test.shield.bound.largest.tolist()),
+            delay=simulator.delay,
+            state_error=tuple(simulator.state_error.tolist()),
+            periods=tuple(self._archive.periods.tolist()),
+            notes=(*findings, *self._caveats(test)),
+        )
+        return test.shield.plant.replace(calibration=calibration)
+
+    def _caveats(self, test: _Test) -> Iterator[str]:
+        result = test.round
+        if not self._has_passed(test):
+            yield (
+                f"The steps ran out before a test was passed. Of the last one's {len(result.rows):,} steps, "
+                f"{test.beyond:,} were beyond the bound, {np.sum(~result.is_safe):,} were not 'safe', and "
+                f"{result.breaches:,} violated after a 'safe' status. Allow more steps."
+            )
+        if result.unsafe_starts:
+            yield (
+                f"{result.unsafe_starts:,} of {result.starts:,} resets started outside the safe set, where the "
+                "shield can only try to recover. Make reset() start nearer to rest."
+            )
+
+
+@contextlib.contextmanager
+def _without_filter_warnings() -> Iterator[None]:
+    """Early shields are expected to lose their plans. The calibration reports what matters."""
+    thread = threading.get_ident()
+
+    def is_from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(is_from_elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_from_elsewhere)

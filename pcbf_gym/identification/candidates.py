@@ -1,0 +1,85 @@
+"""A model with a bound on its error, and the filters that are built on it."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcbf_gym.model import Plant
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.error_bound import ErrorBound
+from pcbf_gym.model.error_cost import ErrorCost
+from pcbf_gym.model.transitions import Transitions
+from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.shield.filtering import shield_filter
+
+HOPELESS_SHARE = 2.0  # of the room, by the estimate: no filter need be asked
+_GUESSED_SHARE = 0.2  # of the room, that is set aside before anything is measured
+# Early errors come from few and tame steps, so a cautious shield allows for several times as much, if it can.
+_CAUTION, _MOST_CAUTIOUS_SHARE = 3.0, 0.3
+
+
+@dataclass(frozen=True)
+class Shield:
+    """`plant` has the bound as its `disturbance_set`, and the horizon and terminal set that `safety` chose."""
+
+    plant: Plant
+    safety: SafetyFilter
+    bound: ErrorBound
+
+
+@dataclass(frozen=True)
+class Candidate:
+    plant: Plant
+    bound: ErrorBound
+    cost: ErrorCost
+    delay: int
+    state_error: Array
+
+    @classmethod
+    def guessed(cls, plant: Plant, delay: int, state_error: Array) -> Candidate:
+        """Before any data: errors that cost the same in every state."""
+        state, action = plant.equilibrium
+        slopes = Transitions(state[None], action[None], state[None]).slopes(plant.dynamics)[0]
+        typical = state + np.outer([-0.5, 0.5], plant.state_scale)
+        cost = ErrorCost.of(np.nan_to_num(slopes), plant.state_set, plant.input_set, typical)
+        weights = np.maximum(cost.weights, 1 / plant.state_scale)
+        bound = ErrorBound(np.diag(weights), np.zeros(plant.state_dim), np.ones(plant.state_dim))
+        return cls(plant, bound.times(_GUESSED_SHARE / _CAUTION / bound.share(cost)), cost, delay, state_error)
+
+    @property
+    def share(self) -> float:
+        return self.bound.share(self.cost)
+
+    def robust_shield(self) -> Shield | None:
+        """For the whole bound, if that can be withstood."""
+        if self.share < HOPELESS_SHARE:
+            with contextlib.suppress(ValueError):
+                return self._shield(self.bound)
+        return None
+
+    def cautious_shield(self) -> Shield:
+        """To collect data with. Raises the filter's own refusal if even a tiny error is too much."""
+        factor = min(_CAUTION, _MOST_CAUTIOUS_SHARE / max(self.share, np.finfo(float).tiny))
+        with contextlib.suppress(ValueError):
+            return self._shield(self.bound.times(factor))
+        with contextlib.suppress(ValueError):
+            return self._shield(self.bound.times(factor / 4))
+        return self._shield(self.bound.times(factor / 100))
+
+    def _shield(self, bound: ErrorBound) -> Shield:
+        """A horizon or a terminal set that the user chose stays, unless it cannot withstand the error."""
+        plant = self.plant.replace(disturbance_set=bound.polytope())
+        if plant.horizon is not None or plant.terminal is not None:
+            with contextlib.suppress(ValueError):
+                return self._built(plant, bound)
+        return self._built(plant.replace(horizon=None, terminal=None), bound)
+
+    def _built(self, plant: Plant, bound: ErrorBound) -> Shield:
+        safety = shield_filter(plant, self.delay, state_error=self.state_error)
+        terminal = plant.terminal if safety.terminal.kind in ("given", "point") else safety.terminal.kind
+        plant = plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal)
+        # Built again from what was stored, so that the filter under test is the one that users will get.
+        return Shield(plant, shield_filter(plant, self.delay, state_error=self.state_error), bound)

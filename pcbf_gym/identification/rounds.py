@@ -1,0 +1,111 @@
+"""One round of collecting data, behind a shield or without one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pcbf_gym.identification.explorers import Agent
+from pcbf_gym.identification.simulator import Simulator
+from pcbf_gym.model import Polytope
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
+from pcbf_gym.model.transitions import Transitions
+from pcbf_gym.safety import SafetyFilter, Status
+
+_LONGEST_EPISODE = 300  # steps, for environments that never end one
+_RESETS, _RESETS_TO_JUDGE = 50, 5  # to find a start within the bounds, and how many of those to ask a filter about
+# Steps with no plan take many times longer than others, and teach little about the safe set.
+_MOST_LOST_IN_AN_EPISODE, _MOST_LOST_IN_A_ROUND = 10, 60
+
+
+@dataclass
+class Round:
+    """`lapses` and `breaches` are the steps after a `safe` status that were not `safe`, and that violated."""
+
+    rows: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    statuses: list[Status | None] = field(default_factory=list)
+    lapses: int = 0
+    breaches: int = 0
+    lost: int = 0
+    starts: int = 0
+    unsafe_starts: int = 0
+
+    @property
+    def data(self) -> Transitions:
+        return Transitions(*map(np.array, zip(*self.rows, strict=True)))
+
+    @property
+    def is_safe(self) -> Mask:
+        return np.array([status is Status.SAFE for status in self.statuses])
+
+
+class Collector:
+    """Episodes end when the state leaves the bounds, since data from beyond them is of no use."""
+
+    def __init__(self, simulator: Simulator, state_set: Polytope) -> None:
+        self._simulator, self._state_set = simulator, state_set
+        self._has_seen_inside, self._failed_searches = False, 0
+
+    def run(
+        self,
+        agent: Agent,
+        safety: SafetyFilter | None,
+        steps: int,
+        is_settled: Callable[[Round], bool] = lambda _: False,
+    ) -> Round:
+        """At most that many steps. `is_settled` may end the round after any episode."""
+        result, end = Round(), self._simulator.steps + steps
+        while self._simulator.steps < end and result.lost < _MOST_LOST_IN_A_ROUND:
+            self._start(safety, result)
+            self._episode(agent, safety, min(end - self._simulator.steps, _LONGEST_EPISODE), result)
+            if result.rows and is_settled(result):
+                break
+        if not result.rows:
+            raise ValueError("No step led to a finite state. Check state_fn, and where episodes start.")
+        return result
+
+    def _start(self, safety: SafetyFilter | None, result: Round) -> None:
+        """Resets cost no steps, so look for a safe start. Where there is none, any will have to do."""
+        for judged, _ in enumerate(self._starts_inside(result), 1):
+            if safety is None or safety.is_safe(self._simulator.with_pending):
+                break
+            result.unsafe_starts += 1
+            if judged == _RESETS_TO_JUDGE:
+                break
+        if safety is not None:
+            safety.reset()
+
+    def _starts_inside(self, result: Round) -> Iterator[None]:
+        is_hopeless = self._failed_searches > 2 and not self._has_seen_inside
+        for _ in range(1 if is_hopeless else _RESETS):
+            self._simulator.reset()
+            result.starts += 1
+            if self._state_set.contains(self._simulator.state):
+                self._has_seen_inside = True
+                yield
+            else:
+                result.unsafe_starts += 1
+        self._failed_searches += 1
+
+    def _episode(self, agent: Agent, safety: SafetyFilter | None, steps: int, result: Round) -> None:
+        simulator, was_safe, was_inside, lost_before = self._simulator, False, False, result.lost
+        for _ in range(steps):
+            state, action, status = simulator.state, agent(simulator.state), None
+            if safety is not None:
+                decision = safety.filter(simulator.with_pending, action)
+                action, status = decision.action, decision.status
+            was_safe |= status is Status.SAFE
+            was_inside |= bool(self._state_set.contains(state))
+            outcome = simulator.step(action)
+            result.lapses += was_safe and status is not Status.SAFE
+            result.breaches += was_safe and outcome.violated
+            result.lost += status is Status.UNRECOVERABLE
+            if np.isfinite(simulator.state).all():
+                result.rows.append((state, outcome.acted, simulator.state))
+                result.statuses.append(status)
+            has_left = outcome.violated and was_inside and (was_safe or status is not Status.RECOVERING)
+            if outcome.ended or has_left or result.lost - lost_before >= _MOST_LOST_IN_AN_EPISODE:
+                return

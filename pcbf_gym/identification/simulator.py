@@ -1,0 +1,95 @@
+"""An environment as identification uses it: flat states and inputs, and a count of what was spent."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from pcbf_gym.model import Plant
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.delay import checked_delay
+from pcbf_gym.shield.actions import ActionFormat
+from pcbf_gym.shield.filtering import for_each_state
+from pcbf_gym.shield.sensor import Sample, Sensor, StateFn, flat_state
+from pcbf_gym.shield.single import check_local_wrappers
+from pcbf_gym.shield.with_plant import state_attribute
+
+
+class Outcome(NamedTuple):
+    """Of one step. `acted` is the action that took effect, which with a delay is an earlier one."""
+
+    acted: Array
+    violated: bool
+    ended: bool
+
+
+class Simulator:
+    """`state` is the latest reading, and `pending` holds the actions that are yet to act, oldest first."""
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        plant: Plant,
+        state_fn: StateFn | None,
+        delay: int,
+        state_error: ArrayLike,
+        rng: np.random.Generator,
+        most_steps: int,
+        progress: bool | None,
+    ) -> None:
+        self.delay, self.rng = checked_delay(delay, plant), rng
+        self.state_error = for_each_state(state_error, "state_error", plant)
+        check_local_wrappers([env], self.delay)
+        self._env, self._plant, self._actions = env, plant, ActionFormat(env.action_space, plant)
+        own = env.get_wrapper_attr("state_fn") if env.has_wrapper_attr("state_fn") else state_attribute
+        self._state_fn = state_fn or own
+        self._sensor = Sensor(env.unwrapped, self._state_fn, None, self.state_error)
+        self.state, self.pending = np.zeros(plant.state_dim), np.zeros(0)
+        self.steps = self.violations = 0
+        self._bar = tqdm(total=most_steps, unit="step", leave=False, disable=progress if progress is None else not progress)
+
+    def __enter__(self) -> Simulator:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.close()
+
+    def announce(self, activity: str) -> None:
+        self._bar.set_description(activity)
+
+    @property
+    def with_pending(self) -> Array:
+        """The state as the filter takes it."""
+        return np.append(self.state, self.pending)
+
+    def reset(self) -> None:
+        self.state = self._sample(self._env.reset(seed=int(self.rng.integers(2**31)))[1]).reading
+        self.pending = np.tile(self._actions.idle, self.delay)
+        if not np.isfinite(self.state).all():
+            raise ValueError(f"The state after reset() is {self.state}. Make state_fn return finite numbers.")
+
+    def step(self, inputs: Array) -> Outcome:
+        action = self._actions.for_environment(inputs)
+        acted, self.pending = np.split(np.append(self.pending, action), [len(inputs)])
+        _, _, terminated, truncated, info = self._env.step(action)
+        before, sample = self.state, self._sample(info)
+        self.state, violated = sample.reading, bool(sample.violation(self._plant) > 0)
+        self.steps, self.violations = self.steps + 1, self.violations + violated
+        self._bar.update()
+        is_lost = not np.isfinite(self.state).all()
+        if is_lost and self._plant.state_set.contains(before):
+            raise ValueError(
+                f"The state became {self.state} in one step from {before}, which is within the bounds, under "
+                f"the action {acted}. Check state_fn and the simulator there, or narrow the bounds or the inputs."
+            )
+        return Outcome(acted, violated, bool(terminated or truncated or is_lost))
+
+    def _sample(self, info: dict[str, Any]) -> Sample:
+        if self.state_error.any():
+            return self._sensor.update(info)
+        state = flat_state(self._state_fn(self._env.unwrapped), self._plant.state_dim)
+        return Sample(state, state, self.state_error)
