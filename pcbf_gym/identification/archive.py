@@ -9,13 +9,15 @@ from pcbf_gym.model import Plant
 from pcbf_gym.model.description import Mask
 from pcbf_gym.model.transitions import Transitions, fewest_steps
 
+_PLENTY = 6  # times the fewest steps that a fit needs
+
 
 class Archive:
     def __init__(self, plant: Plant) -> None:
         n, m = plant.state_dim, plant.input_dim
         self._state_set, self._fewest = plant.state_set, fewest_steps(n, m)
         self._all = Transitions(np.zeros((0, n)), np.zeros((0, m)), np.zeros((0, n)))
-        self._is_vouched_for = np.zeros(0, bool)
+        self._is_vouched_for, self._is_shielded = np.zeros((2, 0), bool)
         self.periods = np.zeros(n)
 
     def __len__(self) -> int:
@@ -31,6 +33,7 @@ class Archive:
         )
         counts = new.is_safe & (is_test | self._state_set.contains(data.next_states))
         self._is_vouched_for = np.append(self._is_vouched_for, counts)
+        self._is_shielded = np.append(self._is_shielded, [status is not None for status in new.statuses])
         self.periods = self._all.periods()
 
     @property
@@ -39,7 +42,11 @@ class Archive:
 
     @property
     def to_fit(self) -> Transitions:
-        return self._first_with_enough(*self._within_bounds())
+        """With no shield, many states are doomed though within the bounds. They would only waste terms."""
+        within, starts_within = self._within_bounds()
+        if (within & self._is_shielded).sum() >= _PLENTY * self._fewest:
+            within &= self._is_shielded
+        return self._first_with_enough(within, starts_within)
 
     @property
     def to_measure(self) -> Transitions:

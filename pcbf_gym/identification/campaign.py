@@ -25,8 +25,10 @@ from pcbf_gym.safety.room import room_lost
 
 logger = logging.getLogger("pcbf_gym")
 
-_MOST_LAPSES = 0.002  # share of a test's steps that may be other than `safe`, after a safe start
+_MOST_LAPSES = 2  # steps of a test that may be other than `safe` after a safe start: too few to end an episode
+_MOST_WARM_UPS = 5
 _AFTER_LAPSES = 1.3  # times the bound: margins are first order, and more of them makes up for curvature
+_WORTH_REFITTING = 0.5  # of the room that the tested model needs, that a new one may
 _PROGRESS = 0.8  # of its size, that a bound which is too large must shrink to in a round
 _REMEDIES = {
     "calibrate": "Check the equations, their time step and the order and units of the states, or let "
@@ -46,7 +48,7 @@ class _Test:
 
     @property
     def has_faults(self) -> bool:
-        return bool(self.beyond or self.round.breaches or self.round.lapses > _MOST_LAPSES * len(self.round.rows))
+        return bool(self.beyond or self.round.breaches or self.round.lapses > _MOST_LAPSES)
 
 
 class Campaign:
@@ -59,6 +61,7 @@ class Campaign:
             self._start = self._start.replace(horizon=None, terminal=None)
         self._collector, self._archive = Collector(simulator, start.state_set), Archive(start)
         self._tests: list[_Test] = []
+        self._cautious: Shield | None = None
         self._extra_width = 1.0
 
     def run(self) -> Plant:
@@ -80,8 +83,13 @@ class Campaign:
             agent = Explorer(self._start, simulator.rng, False, np.ones(self._start.state_dim))
             self._archive.add(self._collector.run(agent, None, self._schedule.unshielded), is_test=False)
             candidate = self._checked_early(self._measured())
-        for steps in self._schedule.warm_ups:
-            candidate = self._checked_early(self._after_cautious_round(candidate, steps))
+        first, second = self._schedule.warm_ups
+        end = simulator.steps + first + second
+        # Trouble cuts a round short, and then the next one has a better shield.
+        for steps in [first] + [second] * (_MOST_WARM_UPS - 1):
+            if 2 * (end - simulator.steps) >= first:
+                steps = min(steps, end - simulator.steps)
+                candidate = self._checked_early(self._after_cautious_round(candidate, steps))
         if not self._archive.has_safe_steps:
             raise self._never_safe()
         return candidate
@@ -89,17 +97,27 @@ class Campaign:
     def _test_until_passed(self, candidate: Candidate) -> None:
         last_share = np.inf
         while True:
+            if self._tests:
+                candidate = candidate.designed_like(self._tests[-1].shield)
             if shield := candidate.robust_shield():
                 self._tests.append(test := self._tested(shield))
                 if self._has_passed(test) or not self._steps_left:
                     return
                 self._extra_width *= 1.0 if test.beyond else _AFTER_LAPSES
-                candidate = self._measured()
+                candidate = self._after_failed_test(shield.plant)
             elif self._may_yet_fit(candidate, last_share):
                 last_share = candidate.share
                 candidate = self._after_cautious_round(candidate, self._schedule.warm_ups[-1])
             else:
                 raise self._too_large(candidate, self._diagnosis().findings())
+
+    def _after_failed_test(self, tested: Plant) -> Candidate:
+        """A model that is kept has met steps that it was not fitted to, so its bound is the likelier to hold."""
+        kept = self._bounded(tested)
+        if self._method == "calibrate":
+            return kept
+        refitted = self._measured()
+        return refitted if refitted.share < _WORTH_REFITTING * kept.share else kept
 
     def _may_yet_fit(self, candidate: Candidate, last_share: float) -> bool:
         """More data can improve a learned model, but only adds to the errors of a fixed one."""
@@ -121,7 +139,10 @@ class Campaign:
         if self._method == "identify":
             dynamics = learner.dynamics(self._archive.to_fit, plant.dynamics)
             plant = Plant(dynamics, plant.state_set, plant.input_set, horizon=plant.horizon, name=plant.name, state_names=plant.state_names)
-        data = self._archive.to_measure
+        return self._bounded(plant)
+
+    def _bounded(self, plant: Plant) -> Candidate:
+        learner, data = self._learner, self._archive.to_measure
         cost = learner.cost(plant.dynamics, data)
         bound = learner.bound(plant.dynamics, data, cost).times(self._extra_width)
         return Candidate(plant, bound, cost, self._simulator.delay, self._simulator.state_error)
@@ -137,7 +158,8 @@ class Campaign:
     def _after_cautious_round(self, candidate: Candidate, steps: int) -> Candidate:
         self._simulator.announce("collecting behind a cautious shield")
         try:
-            shield = candidate.cautious_shield()
+            earlier = self._cautious
+            self._cautious = shield = (candidate.designed_like(earlier) if earlier else candidate).cautious_shield()
         except ValueError as refusal:
             if not len(self._archive):
                 raise

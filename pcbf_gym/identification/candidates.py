@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ HOPELESS_SHARE = 2.0  # of the room, by the estimate: no filter need be asked
 _GUESSED_SHARE = 0.2  # of the room, that is set aside before anything is measured
 # Early errors come from few and tame steps, so a cautious shield allows for several times as much, if it can.
 _CAUTION, _MOST_CAUTIOUS_SHARE = 3.0, 0.3
+_CAUTIOUS_MARGIN = 0.04  # of each state's size: a surprise then costs a lapse, not a violation
 
 
 @dataclass(frozen=True)
@@ -53,33 +54,38 @@ class Candidate:
     def share(self) -> float:
         return self.bound.share(self.cost)
 
+    def designed_like(self, shield: Shield) -> Candidate:
+        """With that shield's horizon and terminal set, which take seconds to choose."""
+        return replace(self, plant=self.plant.replace(horizon=shield.plant.horizon, terminal=shield.plant.terminal))
+
     def robust_shield(self) -> Shield | None:
         """For the whole bound, if that can be withstood."""
-        if self.share < HOPELESS_SHARE:
-            with contextlib.suppress(ValueError):
-                return self._shield(self.bound)
+        if self.share >= HOPELESS_SHARE:
+            return None
+        with contextlib.suppress(ValueError):
+            plant = self._shield(self.bound).plant
+            # Built again from what is stored, so that the filter under test is the one that users will get.
+            return self._built(plant, self.bound)
         return None
 
     def cautious_shield(self) -> Shield:
         """To collect data with. Raises the filter's own refusal if even a tiny error is too much."""
         factor = min(_CAUTION, _MOST_CAUTIOUS_SHARE / max(self.share, np.finfo(float).tiny))
         with contextlib.suppress(ValueError):
-            return self._shield(self.bound.times(factor))
+            return self._shield(self.bound.times(factor), _CAUTIOUS_MARGIN * self.cost.scale)
         with contextlib.suppress(ValueError):
             return self._shield(self.bound.times(factor / 4))
         return self._shield(self.bound.times(factor / 100))
 
-    def _shield(self, bound: ErrorBound) -> Shield:
-        """A horizon or a terminal set that the user chose stays, unless it cannot withstand the error."""
+    def _shield(self, bound: ErrorBound, margin: Array | float = 0.0) -> Shield:
+        """A horizon or a terminal set that was chosen stays, unless it cannot withstand the error."""
         plant = self.plant.replace(disturbance_set=bound.polytope())
         if plant.horizon is not None or plant.terminal is not None:
             with contextlib.suppress(ValueError):
-                return self._built(plant, bound)
-        return self._built(plant.replace(horizon=None, terminal=None), bound)
+                return self._built(plant, bound, margin)
+        return self._built(plant.replace(horizon=None, terminal=None), bound, margin)
 
-    def _built(self, plant: Plant, bound: ErrorBound) -> Shield:
-        safety = shield_filter(plant, self.delay, state_error=self.state_error)
+    def _built(self, plant: Plant, bound: ErrorBound, margin: Array | float = 0.0) -> Shield:
+        safety = shield_filter(plant, self.delay, state_error=self.state_error, margin=margin)
         terminal = plant.terminal if safety.terminal.kind in ("given", "point") else safety.terminal.kind
-        plant = plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal)
-        # Built again from what was stored, so that the filter under test is the one that users will get.
-        return Shield(plant, shield_filter(plant, self.delay, state_error=self.state_error), bound)
+        return Shield(plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal), safety, bound)

@@ -15,11 +15,13 @@ from pcbf_gym.identification.schedule import Schedule
 from pcbf_gym.identification.simulator import Simulator
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.model.learning import standing_still
+from pcbf_gym.model.measurements import measured_once
 from pcbf_gym.model.scales import HUGE
 from pcbf_gym.shield.actions import check_action_space
 from pcbf_gym.shield.sensor import StateFn
 
 
+@measured_once
 def calibrate(
     env: gym.Env[Any, Any],
     plant: Plant,
@@ -54,6 +56,7 @@ def calibrate(
         return Campaign("calibrate", simulator, schedule, plant, has_model=True).run()
 
 
+@measured_once
 def identify(
     env: gym.Env[Any, Any],
     state_set: Polytope,

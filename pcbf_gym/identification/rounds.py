@@ -17,8 +17,8 @@ from pcbf_gym.safety import SafetyFilter, Status
 
 _LONGEST_EPISODE = 300  # steps, for environments that never end one
 _RESETS, _RESETS_TO_JUDGE = 50, 5  # to find a start within the bounds, and how many of those to ask a filter about
-# Steps with no plan take many times longer than others, and teach little about the safe set.
-_MOST_LOST_IN_AN_EPISODE, _MOST_LOST_IN_A_ROUND = 10, 60
+# Steps that have lost their plan or their safety take up to a hundred times as long, and call for a new fit.
+_MOST_TROUBLE_IN_AN_EPISODE, _MOST_TROUBLE_IN_A_ROUND = 3, 15
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Round:
     statuses: list[Status | None] = field(default_factory=list)
     lapses: int = 0
     breaches: int = 0
-    lost: int = 0
+    trouble: int = 0
     starts: int = 0
     unsafe_starts: int = 0
 
@@ -58,7 +58,7 @@ class Collector:
     ) -> Round:
         """At most that many steps. `is_settled` may end the round after any episode."""
         result, end = Round(), self._simulator.steps + steps
-        while self._simulator.steps < end and result.lost < _MOST_LOST_IN_A_ROUND:
+        while self._simulator.steps < end and result.trouble < _MOST_TROUBLE_IN_A_ROUND:
             self._start(safety, result)
             self._episode(agent, safety, min(end - self._simulator.steps, _LONGEST_EPISODE), result)
             if result.rows and is_settled(result):
@@ -91,7 +91,7 @@ class Collector:
         self._failed_searches += 1
 
     def _episode(self, agent: Agent, safety: SafetyFilter | None, steps: int, result: Round) -> None:
-        simulator, was_safe, was_inside, lost_before = self._simulator, False, False, result.lost
+        simulator, was_safe, was_inside, earlier = self._simulator, False, False, result.trouble
         for _ in range(steps):
             state, action, status = simulator.state, agent(simulator.state), None
             if safety is not None:
@@ -102,10 +102,10 @@ class Collector:
             outcome = simulator.step(action)
             result.lapses += was_safe and status is not Status.SAFE
             result.breaches += was_safe and outcome.violated
-            result.lost += status is Status.UNRECOVERABLE
+            result.trouble += status is Status.UNRECOVERABLE or (was_safe and status is not Status.SAFE)
             if np.isfinite(simulator.state).all():
                 result.rows.append((state, outcome.acted, simulator.state))
                 result.statuses.append(status)
             has_left = outcome.violated and was_inside and (was_safe or status is not Status.RECOVERING)
-            if outcome.ended or has_left or result.lost - lost_before >= _MOST_LOST_IN_AN_EPISODE:
+            if outcome.ended or has_left or result.trouble - earlier >= _MOST_TROUBLE_IN_AN_EPISODE:
                 return

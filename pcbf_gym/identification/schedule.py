@@ -9,7 +9,7 @@ from pcbf_gym.model import Plant
 from pcbf_gym.model.transitions import fewest_steps
 
 _DEFAULT_STEPS = 20_000
-_ROUNDS_OF_FEWEST = 6  # two to explore, two to warm up, and two to test
+_ROUNDS_OF_FEWEST = 6  # two to explore, two to warm up, and the rest to test
 
 
 @dataclass(frozen=True)
@@ -35,4 +35,4 @@ class Schedule:
             )
         steps = int(steps)
         warm_ups = (max(fewest, steps // 50), max(fewest, steps // 16))
-        return cls(steps, max(2 * fewest, steps // 40), warm_ups, steps // 5)
+        return cls(steps, max(2 * fewest, steps // 40), warm_ups, steps * 3 // 20)

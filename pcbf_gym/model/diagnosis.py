@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -30,7 +30,7 @@ class Diagnosis:
         self._data, self._factors, self._names = data, factors, state_names
         self._moves = data.next_states - data.states
         self._usual_move = np.sqrt(np.mean(self._moves**2, axis=0)) + 100 * data.resolution
-        self._fit = sparse_fit(factors, data, self._moves, 1 / self._usual_move)
+        self._fit = sparse_fit(factors, data, self._moves, np.diag(1 / self._usual_move), _largest_share(self._usual_move), _NOTABLE / 10)
         self._columns = factors.columns(self._fit.terms, data.points)
 
     def findings(self) -> list[str]:
@@ -130,6 +130,10 @@ def too_large(bound: ErrorBound, cost: ErrorCost, state_names: Sequence[str], ca
         f"is ±{bound.largest[state]:.3g} a step, and all errors together take about {bound.share(cost):.0%} of "
         f"the room in the bounds or the inputs. {' '.join(causes)}"
     )
+
+
+def _largest_share(units: Array) -> Callable[[Array], float]:
+    return lambda errors: float(np.sqrt(np.mean((errors / units) ** 2, axis=0)).max())
 
 
 def _short(state: Array) -> str:

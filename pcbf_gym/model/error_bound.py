@@ -11,7 +11,7 @@ from pcbf_gym.model.error_cost import ErrorCost
 from pcbf_gym.model.sets import Polytope
 
 # Fresh steps find somewhat larger errors than those seen, so the box is widened: by more where that is cheap.
-_LEAST_WIDENING, _MOST_WIDENING, _CHEAP_SHARE = 1.5, 4.0, 0.04
+_LEAST_WIDENING, _MOST_WIDENING, _CHEAP_SHARE = 1.5, 3.0, 0.08
 _SWEEPS = 12  # an unfinished projection only leaves more to the model's error
 
 
@@ -25,21 +25,24 @@ class ErrorBound:
 
     @classmethod
     def around(cls, errors: Array, resolution: Array, cost: ErrorCost) -> ErrorBound:
-        """Along the states or the errors' principal axes, whichever takes less room.
+        """Along the states, or the errors' principal axes by size or by cost: whichever takes less room.
 
         One wrong force moves several states together, so errors tend to lie close to a line or a plane.
         """
         plain = np.diag(1 / (np.ptp(errors, axis=0) + resolution))
-        scaled = (errors - errors.mean(axis=0)) @ plain
-        principal = np.linalg.eigh(scaled.T @ scaled)[1].T @ plain
-        boxes = [cls._along(axes, errors, resolution) for axes in (plain, principal)]
+        candidates = [plain]
+        for units in (plain, cost.metric):
+            scaled = (errors - errors.mean(axis=0)) @ units
+            candidates.append((units @ np.linalg.eigh(scaled.T @ scaled)[1]).T)
+        boxes = [cls._along(axes, errors, resolution) for axes in candidates]
         return min(boxes, key=lambda box: box.share(cost))
 
     @classmethod
     def _along(cls, axes: Array, errors: Array, resolution: Array) -> ErrorBound:
         along = errors @ axes.T
         low, high = along.min(axis=0), along.max(axis=0)
-        return cls(axes, (low + high) / 2, (high - low) / 2 + np.abs(axes) @ resolution / 2)
+        half_widths = (high - low) / 2 + np.abs(axes) @ resolution / 2
+        return cls(axes / half_widths[:, None], (low + high) / 2 / half_widths, np.ones(len(axes)))
 
     @property
     def half_edges(self) -> Array:

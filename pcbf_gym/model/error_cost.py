@@ -17,6 +17,7 @@ from pcbf_gym.model.sets import Polytope
 _STEPS = 200  # that an error is followed for
 _FADED = 1e-3  # of the largest response: later ones add nothing to an estimate
 _DISCOUNT = 0.999  # so that a regulator exists even if some state can be neither moved nor held
+_OWN_WEIGHT = 0.01
 _INPUT_WEIGHT = 10.0  # in the middle of those that filters try
 
 
@@ -29,6 +30,7 @@ class ErrorCost:
 
     responses: Array
     room: Array
+    scale: Array  # a typical size of each state
 
     @classmethod
     def of(cls, slopes: Array, state_set: Polytope, input_set: Polytope, states: Array) -> ErrorCost:
@@ -46,12 +48,19 @@ class ErrorCost:
         responses = [rows / room[:, None]]
         while len(responses) < _STEPS and _FADED < np.abs(responses[-1]).max() / np.abs(responses[0]).max() < 1e9:
             responses.append(responses[-1] @ (A + B @ gain))
-        return cls(np.array(responses) / scale[:n], room)
+        return cls(np.array(responses) / scale[:n], room, scale[:n])
 
     @property
     def weights(self) -> Array:
         """The largest share of any row's room that a lasting unit error in each state takes."""
         return np.abs(self.responses).sum(axis=0).max(axis=0)
+
+    @property
+    def metric(self) -> Array:
+        """`errors @ metric` is long for errors that take much room, such as those along an unstable mode."""
+        # Each state also counts a little by itself, so that none is fitted or bounded carelessly.
+        own = _OWN_WEIGHT * np.maximum(self.weights, 1 / self.scale)
+        return np.linalg.qr(np.vstack([*self.responses, np.diag(own)]), mode="r").T
 
     def shares(self, half_edges: Array) -> Array:
         """Of each row's room, for errors in the box with these half-edges as columns."""

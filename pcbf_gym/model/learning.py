@@ -36,7 +36,7 @@ class Learner:
         def share(errors: Array) -> float:
             return ErrorBound.around(errors, data.resolution, cost).share(cost)
 
-        return sparse_fit(factors, data, targets, cost.weights, share, _NEGLIGIBLE_SHARE).added_to(base)
+        return sparse_fit(factors, data, targets, cost.metric, share, _NEGLIGIBLE_SHARE).added_to(base)
 
     def factors(self, data: Transitions) -> Factors:
         """An angle that its bounds keep from wrapping is a state like any other."""
@@ -59,7 +59,7 @@ class Learner:
         errors = self.model_errors(dynamics, data)
         if self.state_error.any():
             # Noise hides a smaller error in any one step, but averages out of a fit.
-            trend = sparse_fit(self.factors(data), data, data.errors(dynamics), cost.weights)
+            trend = sparse_fit(self.factors(data), data, data.errors(dynamics), cost.metric)
             errors = np.vstack([errors, trend(data.points)])
         return ErrorBound.around(errors, data.resolution, cost).widened(cost)
 

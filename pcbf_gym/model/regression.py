@@ -1,9 +1,10 @@
-"""Fitting a sum of few terms: they are added greedily, and held-out data says when to stop."""
+"""Fitting a sum of few terms: many are added greedily, and held-out data says how many to drop again."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,11 +14,13 @@ from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.terms import Factors, Term
 from pcbf_gym.model.transitions import Transitions
 
-_MOST_TERMS = 40  # curved ones: each adds to every step's time
-_ROWS_PER_TERM = 15
-_MOST_ROWS = 3_000  # to choose terms by; coefficients come from all
+_MOST_TRIED, _MOST_KEPT = 100, 60  # curved terms: each one kept adds to every step's time
+_ROWS_PER_TERM = 6
+_MOST_ROWS = 2_000  # to choose terms by; coefficients come from all
+_PER_FACTOR = 0.6  # a term must gain this much more for each factor, or high powers stand in for low ones
 _AS_GOOD = 1.15  # times the least held-out error: not worth more terms
 _NEW_SHARE = 1e-5  # of a term's length, that those chosen must not explain: less gives huge coefficients
+_ROUNDING = 2.0  # steps of float32: an error takes in the rounding of two states
 _RANK = 1e-9  # relative singular values below this are collinear data, not information
 
 
@@ -46,47 +49,83 @@ def sparse_fit(
     factors: Factors,
     data: Transitions,
     targets: Array,
-    weights: Array,
+    metric: Array,
     size_of: Callable[[Array], float] | None = None,
     negligible: float = 0.0,
 ) -> Fit:
     """The fewest terms whose held-out errors are `negligible`, or about as small as with any more.
 
-    `weights` makes the targets' columns comparable. `size_of` judges errors, by default by their mean square.
+    Terms are chosen to shorten `errors @ metric`, which also judges them unless there is a `size_of`.
     """
-    steps = list(_forward_selection(factors, data, targets, weights))
-    sizes = np.array([size_of(errors) if size_of else np.linalg.norm(errors * weights) for _, errors in steps])
-    is_rounding = [(np.abs(errors) <= 4 * data.resolution).all() for _, errors in steps]  # of both states
-    enough = (sizes <= max(_AS_GOOD * sizes.min(), negligible)) | is_rounding
-    return Fit.of(factors, steps[int(np.argmax(enough))][0], data, targets)
-
-
-def _forward_selection(
-    factors: Factors, data: Transitions, targets: Array, weights: Array
-) -> Iterator[tuple[list[Term], Array]]:
-    """Orthogonal least squares. Gives ever more terms, the linear ones first, with their held-out errors."""
     is_held = data.every(4)
     train, held = (_thinned(np.flatnonzero(rows)) for rows in (~is_held, is_held))
-    terms, curved, count = factors.linear_terms(), factors.curved_terms(), len(train)
-    points = data.points[np.concatenate([train, held])]
-    # Held-out rows ride along below the others: they undergo each projection, but play no part in it.
-    left = np.hstack([factors.columns(curved, points).reshape(len(points), -1), targets[np.append(train, held)]])
-    lengths = np.linalg.norm(left[:count, : len(curved)], axis=0)
-    linear = factors.columns(terms, points)
-    left -= linear @ lstsq(linear[:count], left[:count], cond=_RANK)[0]
-    candidates, errors = left[:, : len(curved)], left[:, len(curved) :]
-    yield terms, errors[count:].copy()
-    for _ in range(min(_MOST_TERMS, count // _ROWS_PER_TERM - len(terms), len(curved))):
-        squares = np.einsum("ij,ij->j", candidates[:count], candidates[:count])
-        is_new = squares > (_NEW_SHARE * lengths) ** 2
-        if not is_new.any():
-            return
-        gains = ((errors[:count] * weights).T @ candidates[:count]) ** 2
-        best = int(np.argmax(gains.sum(axis=0) / np.where(is_new, squares, np.inf)))
-        column = candidates[:, best] / np.sqrt(squares[best])
-        left -= np.outer(column, column[:count] @ left[:count])
-        terms = [*terms, curved[best]]
-        yield terms, errors[count:].copy()
+    rows, linear = np.append(train, held), factors.linear_terms()
+    known = _Columns(factors.columns(linear, data.points[rows]), len(train))
+    errors = known.left_of(targets[rows])
+
+    def size(held_out: Array) -> float:
+        if (np.abs(held_out) <= _ROUNDING * data.resolution).all():
+            return 0.0
+        return size_of(held_out) if size_of else float(np.linalg.norm(held_out @ metric))
+
+    sizes: dict[tuple[Term, ...], float] = {(): size(errors[len(train) :])}
+    if sizes[()] > negligible and (curved := factors.curved_terms()):
+        candidates = factors.columns(curved, data.points[rows])
+        candidates /= np.maximum(np.linalg.norm(candidates[: len(train)], axis=0), np.finfo(float).tiny)
+        candidates = known.left_of(candidates)
+        worth = _PER_FACTOR ** np.array([factors.complexity(term) for term in curved])
+        tried = _added_greedily(candidates[: len(train)], errors[: len(train)] @ metric, worth)
+        for kept, held_out in _dropped_greedily(_Columns(candidates[:, tried], len(train)), errors, metric):
+            if len(kept) <= _MOST_KEPT:
+                sizes[tuple(curved[tried[index]] for index in kept)] = size(held_out)
+    enough = max(_AS_GOOD * min(sizes.values()), negligible)
+    chosen = min((terms for terms, own in sizes.items() if own <= enough), key=len)
+    return Fit.of(factors, [*linear, *chosen], data, targets)
+
+
+class _Columns(NamedTuple):
+    """The first `count_fitted` rows are fitted. The others are held out."""
+
+    values: Array
+    count_fitted: int
+
+    def left_of(self, targets: Array) -> Array:
+        count = self.count_fitted
+        return targets - self.values @ lstsq(self.values[:count], targets[:count], cond=_RANK)[0]
+
+
+def _added_greedily(candidates: Array, errors: Array, worth: Array) -> list[int]:
+    """Orthogonal least squares. No candidate is longer than 1."""
+    most = min(_MOST_TRIED, len(errors) // _ROWS_PER_TERM)
+    basis, chosen = np.zeros((len(errors), most)), list[int]()
+    squares, products, start = np.sum(candidates**2, axis=0), errors.T @ candidates, np.sum(errors**2)
+    for count in range(most):
+        is_new = squares > _NEW_SHARE**2
+        gains = np.sum(products**2, axis=0) / np.where(is_new, squares, np.inf)
+        if gains.max() <= np.finfo(float).eps * start:
+            break
+        chosen.append(int(np.argmax(gains * worth)))
+        column = candidates[:, chosen[-1]]
+        for _ in range(2):  # once leaves rounding errors that build up
+            column = column - basis @ (column @ basis)
+        basis[:, count] = column = column / np.linalg.norm(column)
+        overlaps = column @ candidates
+        squares, products = squares - overlaps**2, products - np.outer(column @ errors, overlaps)
+    return chosen
+
+
+def _dropped_greedily(columns: _Columns, targets: Array, metric: Array) -> Iterator[tuple[list[int], Array]]:
+    """Ever fewer columns, with their held-out errors. Early picks are often made needless by later ones."""
+    values, count = columns
+    kept = list(range(values.shape[1]))
+    basis, triangle = np.linalg.qr(values[:count])
+    projected = basis.T @ targets[:count]
+    while kept:
+        inner_basis, inner_triangle = np.linalg.qr(triangle[:, kept])
+        inverse = np.linalg.inv(inner_triangle)
+        coefficients = inverse @ (inner_basis.T @ projected)
+        yield kept.copy(), targets[count:] - values[count:, kept] @ coefficients
+        del kept[np.argmin(np.sum((coefficients @ metric) ** 2, axis=1) / np.sum(inverse**2, axis=1))]
 
 
 def unexplained(columns: Array, targets: Array) -> Array:

@@ -16,7 +16,7 @@ from pcbf_gym.model.arrays import Array
 
 Term = tuple[int, ...]  # the factors to multiply; none for the constant
 
-_MOST_CANDIDATES = 700  # of each kind, which keeps a fit to about a second
+_MOST_CANDIDATES = 1_400  # of each kind, which keeps a fit to about a second
 _HIGHEST_DEGREE = 5
 _WIDE_ANGLE = 2.0  # radians: over less, a cubic is as good as a sine
 _MOST_TURNS = 200  # a state that spans more is hardly an angle
@@ -55,9 +55,13 @@ class Factors:
         """Products up to the degree that is affordable, and those of low degree times a sine or a cosine."""
         waves = range(len(self.centre), len(self.centre) + 2 * len(self.frequencies))
         products = [term for term in self._products(_HIGHEST_DEGREE, _MOST_CANDIDATES) if len(term) > 1]
-        beside_waves = self._products(2, _MOST_CANDIDATES // max(len(waves), 1))
+        beside_waves = self._products(2, _MOST_CANDIDATES // max(4 * len(waves), 1))
         pairs = list(itertools.combinations_with_replacement(waves, 2))[:_MOST_CANDIDATES]
         return products + [(*term, wave) for term in beside_waves for wave in waves] + [*pairs]
+
+    def complexity(self, term: Term) -> int:
+        """A sine counts as a cube, the least power that could stand in for it."""
+        return sum(1 if factor < len(self.centre) else 3 for factor in term)
 
     def columns(self, terms: Sequence[Term], points: Array) -> Array:
         """Each term's value at each point."""
