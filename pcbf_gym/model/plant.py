@@ -19,14 +19,17 @@ from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
+from pcbf_gym.model.fitting import fit_logs
 from pcbf_gym.model.integration import checked_time_step, discretise
 from pcbf_gym.model.kernel import Kernel
+from pcbf_gym.model.learning import standing_still
 from pcbf_gym.model.linearity import is_affine
 from pcbf_gym.model.saved import plant_file
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.model.tracing import trace
+from pcbf_gym.model.transitions import Transitions
 
 Equations = Callable[[Any, Any], Any]
 
@@ -45,7 +48,7 @@ class Details(TypedDict, total=False):
 class Plant:
     """`x+ = f(x, u)`, with safe states `state_set` and admissible inputs `input_set`.
 
-    Build one with `linear`, `discrete`, `continuous` or `from_state_space`. Each also takes:
+    Build one with `linear`, `discrete`, `continuous`, `from_state_space` or `fit`. Each also takes:
 
     - `disturbance_set`: where `w` lies in `x+ = f(x, u) + w`: a bounded polytope, or samples of `w`, one a
       row, which stand for their hull. It need not contain zero.
@@ -181,6 +184,36 @@ class Plant:
         elif dt is not None and system.dt is not True and not math.isclose(dt, system.dt):
             raise ValueError(f"This system is already discrete with dt = {system.dt}; leave out dt = {dt}.")
         return cls.linear(A, B, state_set=state_set, input_set=input_set, **details)
+
+    @classmethod
+    def fit(
+        cls,
+        states: ArrayLike,
+        actions: ArrayLike,
+        next_states: ArrayLike,
+        *,
+        state_set: Polytope,
+        input_set: Polytope,
+        prior: Plant | None = None,
+        **details: Unpack[Details],
+    ) -> Plant:
+        """A model of logged steps, one a row, with its measured error as the `disturbance_set`.
+
+        With a `prior`, a correction to its equations is learned. Both sets are cut down to what the logs
+        cover, so that no state far from them is called safe. `calibration` says what was measured and cut.
+        """
+        _check_sets(state_set, input_set)
+        n, m = state_set.dim, input_set.dim
+        if not isinstance(prior, Plant | None):
+            raise TypeError(f"prior must be a Plant or None, not {type(prior).__name__}.")
+        if measured := details.keys() & {"disturbance_set", "calibration"}:
+            raise TypeError(f"Plant.fit measures the error itself: leave out {min(measured)}.")
+        if prior is not None:
+            details.setdefault("state_names", prior.state_names)
+        start = cls(standing_still(n, m) if prior is None else prior.dynamics, state_set, input_set, **details)
+        logs = Transitions.checked(states, actions, next_states, n, m)
+        fitted = fit_logs(logs, state_set, input_set, start.dynamics, start.state_names)
+        return cls(**(start._settings() | fitted._asdict()))
 
     def replace(self, **changes: Any) -> Plant:
         """The same dynamics with other sets or defaults. Another `disturbance_set` voids the calibration."""

@@ -25,6 +25,7 @@ class Transitions:
     states: Array
     actions: Array
     next_states: Array
+    turns: Array | float = 0.0  # the periods that the steps were unwrapped with
 
     @classmethod
     def checked(cls, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike, n: int, m: int) -> Transitions:
@@ -45,7 +46,7 @@ class Transitions:
         return len(self.states)
 
     def __getitem__(self, rows: Mask | NDArray[np.intp] | slice) -> Transitions:
-        return Transitions(self.states[rows], self.actions[rows], self.next_states[rows])
+        return Transitions(self.states[rows], self.actions[rows], self.next_states[rows], self.turns)
 
     @property
     def points(self) -> Array:
@@ -63,8 +64,9 @@ class Transitions:
         return np.arange(len(self)) // block % nth == nth - 1
 
     def errors(self, dynamics: ca.Function) -> Array:
-        """What each step adds to the model's prediction."""
-        return self.next_states - dynamics(self.states.T, self.actions.T).full().T
+        """What each step adds to the model's prediction, whether or not the model wraps its angles too."""
+        errors = self.next_states - dynamics(self.states.T, self.actions.T).full().T
+        return errors - _whole_turns(errors, self.turns)
 
     def slopes(self, dynamics: ca.Function) -> Array:
         """The model's `[A B]` at each step."""
@@ -88,8 +90,12 @@ class Transitions:
 
     def unwrapped(self, periods: Array) -> Transitions:
         """With each next state moved by whole turns to lie beside its state."""
-        turns = np.round((self.next_states - self.states) / np.where(periods > 0, periods, np.inf))
-        return replace(self, next_states=self.next_states - turns * periods)
+        leaps = _whole_turns(self.next_states - self.states, periods)
+        return replace(self, next_states=self.next_states - leaps, turns=periods)
+
+
+def _whole_turns(changes: Array, periods: Array | float) -> Array:
+    return np.round(np.nan_to_num(changes) / np.where(periods > 0, periods, np.inf)) * periods
 
 
 def fewest_steps(state_dim: int, input_dim: int) -> int:

@@ -1,0 +1,124 @@
+"""The part of the bounds that logged steps cover, to which a model fitted to them is confined."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
+from pcbf_gym.model.sets import Polytope
+from pcbf_gym.model.transitions import Transitions
+
+_STRAYS = 0.002  # share of the steps at each end of a range, that vouch for nothing
+_BEYOND = 0.03  # of a range: still near, so that logs which fill a bound keep it
+_GAP = 0.2  # of a range, that may hold no step
+_THIN = 0.6  # of the box's width along a principal axis: narrower data gets a slab of its own
+_FAR = 2.0  # times the leverage of the outermost steps
+_PROBES, _MOVES = 400, 20
+_SHRINKING = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
+
+
+def covered_sets(data: Transitions, state_set: Polytope, input_set: Polytope, turns_fully: Mask) -> tuple[Polytope, Polytope]:
+    """The sets cut down to the data's range, and further until hardly any `(x, u)` in them is an extrapolation.
+
+    States that `turn_fully` are angles with data all the way round, and get no bound.
+    """
+    n, centre = state_set.dim, np.median(data.points, axis=0)
+    rows, limits = _slabs(data.states)
+    in_all = np.vstack([rows, state_set.H]), np.append(limits, state_set.h)
+    centre[:n] = data.states[(data.states @ rows.T <= limits).all(axis=1)].mean(axis=0)
+    low, high = _padded(data.actions.min(axis=0), data.actions.max(axis=0))
+    low, high = np.maximum(low, input_set.bounding_box[0]), np.minimum(high, input_set.bounding_box[1])
+    centre[n:] = data.actions.mean(axis=0)
+    rng = np.random.default_rng(0)
+    states = _probes(*in_all, centre[:n], data.states, rng)
+    offsets = np.hstack([states, rng.uniform(low, high, (len(states), len(low)))]) - centre
+    is_near = _nearness(data.points)
+    for of_states, of_inputs in sorted(itertools.product(_SHRINKING, repeat=2), key=np.prod, reverse=True):
+        shares = np.append(np.where(turns_fully, 1.0, of_states), np.full(len(low), of_inputs))
+        if is_near(centre + shares * offsets).mean() >= 0.99:
+            binding = ~rows[:, turns_fully].any(axis=1)
+            if of_states < 1:
+                rows, limits, binding = *in_all, np.append(binding, np.ones(len(state_set.h), bool))
+            limits = rows @ centre[:n] + of_states * (limits - rows @ centre[:n])
+            low, high = (centre[n:] + of_inputs * (side - centre[n:]) for side in (low, high)) if of_inputs < 1 else (low, high)
+            inputs = Polytope.box(low, high)
+            return _cut(state_set, rows[binding], limits[binding]), _cut(input_set, inputs.H, inputs.h)
+    raise ValueError(
+        "The logs cover no region of states and actions: they show too little of what other actions would have "
+        "done. That happens under one fixed controller, or with only the extreme actions. Log steps with "
+        "random actions, of all sizes, added to the controller's."
+    )
+
+
+def _slabs(states: Array) -> tuple[Array, Array]:
+    """Rows around the data: along each state, and across each direction in which it is thin."""
+    low, high = np.array([_dense_range(values) for values in states.T]).T
+    if (low >= high).any():
+        raise ValueError(
+            f"State {np.argmax(low >= high)} hardly ever changes in the logs, so they say nothing of it. Leave "
+            "it out of the state, or log steps in which it varies."
+        )
+    scaled = (states - states.mean(axis=0)) / (high - low)
+    axes = np.linalg.eigh(scaled.T @ scaled)[1].T / (high - low)
+    least, most = np.array([_dense_range(values) for values in axes @ states.T]).T
+    is_thin = most - least < _THIN * np.abs(axes) @ (high - low)
+    rows = np.vstack([np.eye(len(low)), axes[is_thin]])
+    return np.vstack([rows, -rows]), np.concatenate([high, most[is_thin], -low, -least[is_thin]])
+
+
+def _dense_range(values: Array) -> tuple[Array, Array]:
+    """Without strays, and on the fuller side of any wide gap."""
+    values = np.sort(values)[int(_STRAYS * len(values)) : len(values) - int(_STRAYS * len(values))]
+    while len(values) > 1 and (gaps := np.diff(values)).max() > _GAP * (values[-1] - values[0]):
+        values = max(np.split(values, [gaps.argmax() + 1]), key=len)
+    return _padded(values[0], values[-1])
+
+
+def _padded(low: Array, high: Array) -> tuple[Array, Array]:
+    return low - _BEYOND * (high - low), high + _BEYOND * (high - low)
+
+
+def _probes(H: Array, h: Array, start: Array, states: Array, rng: np.random.Generator) -> Array:
+    """Points within `H x <= h`, by hit and run, and as many on its boundary, where a shield lets agents ride."""
+    points, spread = np.tile(start, (_PROBES, 1)), np.linalg.qr(states - start, mode="r")
+    for _ in range(_MOVES):
+        directions = rng.normal(size=points.shape) @ spread
+        rates, room = directions @ H.T, np.maximum(h - points @ H.T, 0.0)
+        ahead, behind = (
+            np.divide(room, sign * rates, out=np.full_like(room, np.inf), where=sign * rates > 0).min(axis=1)
+            for sign in (1, -1)
+        )
+        edge = points + ahead[:, None] * directions
+        points = points + rng.uniform(-behind, ahead)[:, None] * directions
+    return np.vstack([points, edge])
+
+
+def _nearness(points: Array) -> Callable[[Array], Mask]:
+    """Whether a quadratic fit at other points would be about as well determined as at the outermost steps."""
+    centre, size = points.mean(axis=0), np.maximum(points.std(axis=0), np.finfo(float).tiny)
+    first, second = np.triu_indices(points.shape[1] + 1)
+    if 10 * len(first) > len(points):  # too few steps to tell more than a linear fit's
+        first, second = first[first == 0], second[first == 0]
+
+    def columns(rows: Array) -> Array:
+        scaled = np.hstack([np.ones((len(rows), 1)), (rows - centre) / size])
+        return scaled[:, first] * scaled[:, second]
+
+    _, strengths, directions = np.linalg.svd(columns(points), full_matrices=False)
+    whitening = directions.T / np.maximum(strengths, 1e-12 * strengths[0])  # collinear data has exact zeros
+
+    def leverage(rows: Array) -> Array:
+        return np.sum((columns(rows) @ whitening) ** 2, axis=1)
+
+    limit = _FAR * np.quantile(leverage(points), 1 - _STRAYS)
+    return lambda rows: leverage(rows) <= limit
+
+
+def _cut(bounds: Polytope, H: Array, h: Array) -> Polytope:
+    """`bounds`, with its rows first and in order, and those of the others that cut something off."""
+    cuts = bounds.support(H) > h
+    return Polytope(np.vstack([bounds.H, H[cuts]]), np.append(bounds.h, h[cuts])) if cuts.any() else bounds
