@@ -31,11 +31,13 @@ def first_frame(model: Model, options: Options) -> Frame:
     if _lacks_room(frame, inset):
         require_room(frame, inset)
         frame = _frame(model, tuple(inset))
-    return _with_state_error(frame, options.state_error) if options.state_error.any() else frame
+    return frame
 
 
-def _with_state_error(frame: Frame, bound: Array) -> Frame:
+def with_state_error(frame: Frame, bound: Array) -> Frame:
     """Plans are made of readings. The next one is off by its own error, and by what this one's has become."""
+    if not bound.any():
+        return frame
     model, n = frame.model, frame.model.state_dim
     slopes = np.array([local.successor_slope[:, :n] for local in frame.samples])
     middle, variation = (slopes.max(axis=0) + slopes.min(axis=0)) / 2, np.ptp(slopes, axis=0) / 2

@@ -14,7 +14,7 @@ from pcbf_gym.model.arrays import Array, as_numbers
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.safety import reach
-from pcbf_gym.safety.anchor import first_frame, require_room, with_best_feedback
+from pcbf_gym.safety.anchor import first_frame, require_room, with_best_feedback, with_state_error
 from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
 from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.problem import Problem, row_margins
@@ -66,7 +66,7 @@ def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: 
     is_open, frame = is_automatic(choice), first_frame(model, options)
     if model.state_dim > reach.MOST_STATES:
         return require_withstands(_unmeasured(frame, None if is_open else choice, horizon, options))
-    frame = _measured(frame, horizon)
+    frame = with_best_feedback(with_state_error(_measured(frame, horizon), options.state_error))
     inset = _inset(frame, options, horizon or 0)
     if is_open:
         chosen = _best(frame, inset, horizon, options)
@@ -97,7 +97,7 @@ def _unmeasured(
     model = frame.model
     steps_to_steer = math.ceil(model.state_dim / model.input_dim)
     horizon = horizon or check_horizon(max(SHORTEST_REACH, 2 * steps_to_steer), model)
-    frame = with_best_feedback(frame.scaled_for(horizon))
+    frame = with_best_feedback(with_state_error(frame.scaled_for(horizon), options.state_error))
     if choice is None:
         choice = "lqr_polytope" if model.is_linear and not frame.disturbance.is_zero else "steady_state"
     return Problem(frame, horizon, terminal_set(frame, choice, _inset(frame, options, horizon)), options)
@@ -110,7 +110,7 @@ def _measured(frame: Frame, horizon: int | None) -> Frame:
         horizon = Survey(calm, steady).enough_horizon(reach.directions(calm))
     steps = horizon if horizon > ORDINARY_HORIZON else SHORTEST_REACH
     frame = frame.scaled_for(steps)
-    return with_best_feedback(frame.scaled_for(steps, Survey(_undisturbed(frame), None).half_extents(steps)))
+    return frame.scaled_for(steps, Survey(_undisturbed(frame), None).half_extents(steps))
 
 
 def _undisturbed(frame: Frame) -> Frame:
