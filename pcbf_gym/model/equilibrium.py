@@ -76,7 +76,7 @@ class _Search:
     def __init__(self, model: Model, bounds: Bounds, settled: Mask, inset: Array) -> None:
         self._model, self._scale, self._settled, self._inset = model, bounds.size, settled, inset
         self._middle = np.clip(
-            0.0, bounds.low + bounds.size, np.maximum(bounds.high - bounds.size, bounds.low)
+            bounds.origin, bounds.low + bounds.size, np.maximum(bounds.high - bounds.size, bounds.low)
         )
         local = model.local(self._middle)
         widths = np.linalg.norm(local.row_slopes * self._scale, axis=1)

@@ -18,6 +18,7 @@ _MOST_CROSSINGS = 100.0
 # Past this many long runs a state's half-width says nothing of its size, and only spoils the conditioning.
 _MOST_LONG_RUNS = 1e3
 _FEW_STEPS = 5
+_STEPS_TO_SETTLE, _SETTLED = 200, 1e-3  # a step this share of the way so far: near enough for slopes
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Bounds:
     high: Array
     state_scale: Array  # half-widths, with a stand-in where the box is open
     size: Array  # the same for `(x, u)`, but no more than the plant can use
+    origin: Array  # zero, or where a nonlinear plant comes to rest by itself within the box
 
     @classmethod
     def of(cls, model: Model) -> Bounds:
@@ -35,18 +37,37 @@ class Bounds:
         low, high = model.low.copy(), model.high.copy()
         inputs = np.where(high[n:] - low[n:] < HUGE, (low[n:] + high[n:]) / 2, np.clip(0.0, low, high)[n:])
         near_zero = np.concatenate([np.clip(0.0, low[:n], high[:n]), inputs])
-        A, B = np.hsplit(np.nan_to_num(model.local(near_zero).successor_slope), [n])
+        settled = _settled(model, near_zero)
+        A, B = np.hsplit(
+            np.nan_to_num(model.local(near_zero if settled is None else settled).successor_slope), [n]
+        )
         half_widths = high / 2 - low / 2
         input_size = np.minimum(half_widths[n:], _MOST_CROSSINGS * _inputs_that_cross(B, half_widths[:n]))
         short_run, long_run = _runs(A, np.abs(B) @ input_size, 2 * half_widths[:n])
+        origin = np.zeros(model.size) if settled is None else settled
+        below, above = (low - origin)[:n], (high - origin)[:n]
         is_low_far, is_high_far = (
-            _is_far(-low[:n], high[:n], short_run, long_run),
-            _is_far(high[:n], low[:n], short_run, long_run),
+            _is_far(-below, above, short_run, long_run),
+            _is_far(above, below, short_run, long_run),
         )
         low[:n][is_low_far], high[:n][is_high_far] = -np.inf, np.inf
-        state_scale = _state_scale(low[:n], high[:n], reach(A, B, input_size, _FEW_STEPS))
+        state_scale = _state_scale(
+            (low - origin)[:n], (high - origin)[:n], reach(A, B, input_size, _FEW_STEPS)
+        )
         state_size = np.where(long_run > 0, np.minimum(state_scale, _MOST_LONG_RUNS * long_run), state_scale)
-        return cls(low, high, frozen(state_scale), np.concatenate([state_size, input_size]))
+        return cls(low, high, frozen(state_scale), np.concatenate([state_size, input_size]), origin)
+
+
+def _settled(model: Model, start: Array) -> Array | None:
+    """Slopes at zero say nothing of a plant that works far from it, such as a reactor in kelvin."""
+    n, point = model.state_dim, start.copy()
+    for _ in range(0 if model.is_linear else _STEPS_TO_SETTLE):
+        before, point[:n] = point[:n].copy(), model.successors(point[None])[0]
+        if not np.isfinite(point).all():
+            break
+        if (np.abs(point[:n] - before) <= _SETTLED * np.abs(point - start)[:n]).all():
+            return point if ((model.low < point) & (point < model.high)).all() else None
+    return None
 
 
 def reach(A: Array, B: Array, input_scale: Array, steps: int) -> Array:

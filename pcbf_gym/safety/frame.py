@@ -24,6 +24,7 @@ _DEAD_SLOPE = 1e-3
 # A state that the slopes move by less than this share of what simulation does is steered nonlinearly.
 _HARDLY_MOVED = 1e-3
 _FINEST_RESOLUTION = 0.01  # keeps the least margin ten times above what the solvers leave over
+_BLOWN_UP = 1e6  # times a state's size: a run that gets so far shows the integrator, not the plant
 _SIMULATIONS, _SAMPLES = 32, 16
 
 
@@ -66,12 +67,12 @@ class Frame:
         model, n, start = self.model, self.model.state_dim, self.rest.point
         stages = np.tile(start, (_SIMULATIONS, 1))
         stages[:, n:] += np.random.default_rng(0).uniform(-2, 2, stages[:, n:].shape) * self.bounds.size[n:]
-        farthest = np.zeros(n)
+        farthest = np.zeros((_SIMULATIONS, n))
         for _ in range(steps):
             stages = stages.clip(model.low, model.high)
-            farthest = np.fmax(farthest, np.fmax.reduce(np.abs(stages - start)[:, :n]))
+            farthest = np.fmax(farthest, np.abs(stages - start)[:, :n])
             stages[:, :n] = model.successors(stages)
-        return farthest
+        return farthest[(farthest < _BLOWN_UP * self.bounds.size[:n]).all(axis=1)].max(axis=0, initial=0.0)
 
     @cached_property
     def _local(self) -> Local:
