@@ -25,7 +25,9 @@ from pcbf_gym.safety.room import room_lost
 
 logger = logging.getLogger("pcbf_gym")
 
-_MOST_LAPSES = 2  # steps of a test that may be other than `safe` after a safe start: too few to end an episode
+_MOST_LAPSES = (
+    2  # steps of a test that may be other than `safe` after a safe start: too few to end an episode
+)
 _MOST_WARM_UPS = 5
 _AFTER_LAPSES = 1.3  # times the bound: margins are first order, and more of them makes up for curvature
 _WORTH_REFITTING = 0.5  # of the room that the tested model needs, that a new one may
@@ -54,7 +56,9 @@ class _Test:
 class Campaign:
     """`start` has the sets, and if `has_model`, equations. Only `"identify"` adds to them."""
 
-    def __init__(self, method: str, simulator: Simulator, schedule: Schedule, start: Plant, has_model: bool) -> None:
+    def __init__(
+        self, method: str, simulator: Simulator, schedule: Schedule, start: Plant, has_model: bool
+    ) -> None:
         self._method, self._simulator, self._schedule = method, simulator, schedule
         self._start, self._has_model = start.replace(disturbance_set=None, calibration=None), has_model
         if start.calibration is not None:  # they were chosen for another error
@@ -138,7 +142,14 @@ class Campaign:
         learner, plant = self._learner, self._start
         if self._method == "identify":
             dynamics = learner.dynamics(self._archive.to_fit, plant.dynamics)
-            plant = Plant(dynamics, plant.state_set, plant.input_set, horizon=plant.horizon, name=plant.name, state_names=plant.state_names)
+            plant = Plant(
+                dynamics,
+                plant.state_set,
+                plant.input_set,
+                horizon=plant.horizon,
+                name=plant.name,
+                state_names=plant.state_names,
+            )
         return self._bounded(plant)
 
     def _bounded(self, plant: Plant) -> Candidate:
@@ -159,12 +170,16 @@ class Campaign:
         self._simulator.announce("collecting behind a cautious shield")
         try:
             earlier = self._cautious
-            self._cautious = shield = (candidate.designed_like(earlier) if earlier else candidate).cautious_shield()
+            self._cautious = shield = (
+                candidate.designed_like(earlier) if earlier else candidate
+            ).cautious_shield()
         except ValueError as refusal:
             if not len(self._archive):
                 raise
             causes = self._diagnosis().findings() or [_REMEDIES[self._method]]
-            raise ValueError(" ".join([f"No shield can be built on the model. {refusal}", *causes])) from refusal
+            raise ValueError(
+                " ".join([f"No shield can be built on the model. {refusal}", *causes])
+            ) from refusal
         self._archive.add(self._collector.run(self._explorer(shield), shield.safety, steps), is_test=False)
         return self._measured()
 

@@ -48,7 +48,9 @@ class Candidate:
         cost = ErrorCost.of(np.nan_to_num(slopes), plant.state_set, plant.input_set, typical)
         weights = np.maximum(cost.weights, 1 / plant.state_scale)
         bound = ErrorBound(np.diag(weights), np.zeros(plant.state_dim), np.ones(plant.state_dim))
-        return cls(plant, bound.times(_GUESSED_SHARE / _CAUTION / bound.share(cost)), cost, delay, state_error)
+        return cls(
+            plant, bound.times(_GUESSED_SHARE / _CAUTION / bound.share(cost)), cost, delay, state_error
+        )
 
     @property
     def share(self) -> float:
@@ -56,7 +58,9 @@ class Candidate:
 
     def designed_like(self, shield: Shield) -> Candidate:
         """With that shield's horizon and terminal set, which take seconds to choose."""
-        return replace(self, plant=self.plant.replace(horizon=shield.plant.horizon, terminal=shield.plant.terminal))
+        return replace(
+            self, plant=self.plant.replace(horizon=shield.plant.horizon, terminal=shield.plant.terminal)
+        )
 
     def robust_shield(self) -> Shield | None:
         """For the whole bound, if that can be withstood."""
@@ -88,4 +92,6 @@ class Candidate:
     def _built(self, plant: Plant, bound: ErrorBound, margin: Array | float = 0.0) -> Shield:
         safety = shield_filter(plant, self.delay, state_error=self.state_error, margin=margin)
         terminal = plant.terminal if safety.terminal.kind in ("given", "point") else safety.terminal.kind
-        return Shield(plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal), safety, bound)
+        return Shield(
+            plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal), safety, bound
+        )

@@ -52,7 +52,9 @@ def calibrate(
     """
     _check_types(env, plant=plant)
     schedule = Schedule.of(steps, plant)
-    with Simulator(env, plant, state_fn, delay, state_error, _generator(seed), schedule.steps, progress) as simulator:
+    with Simulator(
+        env, plant, state_fn, delay, state_error, _generator(seed), schedule.steps, progress
+    ) as simulator:
         return Campaign("calibrate", simulator, schedule, plant, has_model=True).run()
 
 
@@ -96,7 +98,9 @@ def identify(
             state_names=state_names or prior.state_names,
         )
     schedule = Schedule.of(steps, start)
-    with Simulator(env, start, state_fn, delay, state_error, _generator(seed), schedule.steps, progress) as simulator:
+    with Simulator(
+        env, start, state_fn, delay, state_error, _generator(seed), schedule.steps, progress
+    ) as simulator:
         return Campaign("identify", simulator, schedule, start, has_model=prior is not None).run()
 
 

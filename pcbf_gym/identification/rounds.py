@@ -16,7 +16,10 @@ from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter, Status
 
 _LONGEST_EPISODE = 300  # steps, for environments that never end one
-_RESETS, _RESETS_TO_JUDGE = 50, 5  # to find a start within the bounds, and how many of those to ask a filter about
+_RESETS, _RESETS_TO_JUDGE = (
+    50,
+    5,
+)  # to find a start within the bounds, and how many of those to ask a filter about
 # Steps that have lost their plan or their safety take up to a hundred times as long, and call for a new fit.
 _MOST_TROUBLE_IN_AN_EPISODE, _MOST_TROUBLE_IN_A_ROUND = 3, 15
 

@@ -50,7 +50,9 @@ class Simulator:
         self._sensor = Sensor(env.unwrapped, self._state_fn, None, self.state_error)
         self.state, self.pending = np.zeros(plant.state_dim), np.zeros(0)
         self.steps = self.violations = 0
-        self._bar = tqdm(total=most_steps, unit="step", leave=False, disable=progress if progress is None else not progress)
+        self._bar = tqdm(
+            total=most_steps, unit="step", leave=False, disable=progress if progress is None else not progress
+        )
 
     def __enter__(self) -> Simulator:
         return self

@@ -21,7 +21,9 @@ _PROBES, _MOVES = 400, 20
 _SHRINKING = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
 
 
-def covered_sets(data: Transitions, state_set: Polytope, input_set: Polytope, turns_fully: Mask) -> tuple[Polytope, Polytope]:
+def covered_sets(
+    data: Transitions, state_set: Polytope, input_set: Polytope, turns_fully: Mask
+) -> tuple[Polytope, Polytope]:
     """The sets cut down to the data's range, and further until hardly any `(x, u)` in them is an extrapolation.
 
     States that `turn_fully` are angles with data all the way round, and get no bound.
@@ -44,7 +46,11 @@ def covered_sets(data: Transitions, state_set: Polytope, input_set: Polytope, tu
             if of_states < 1:
                 rows, limits, binding = *in_all, np.append(binding, np.ones(len(state_set.h), bool))
             limits = rows @ centre[:n] + of_states * (limits - rows @ centre[:n])
-            low, high = (centre[n:] + of_inputs * (side - centre[n:]) for side in (low, high)) if of_inputs < 1 else (low, high)
+            low, high = (
+                (centre[n:] + of_inputs * (side - centre[n:]) for side in (low, high))
+                if of_inputs < 1
+                else (low, high)
+            )
             inputs = Polytope.box(low, high)
             return _cut(state_set, rows[binding], limits[binding]), _cut(input_set, inputs.H, inputs.h)
     raise ValueError(

@@ -13,7 +13,7 @@ from pcbf_gym.model.error_bound import ErrorBound
 from pcbf_gym.model.error_cost import ErrorCost
 from pcbf_gym.model.regression import Fit, sparse_fit, unexplained
 from pcbf_gym.model.terms import Factors
-from pcbf_gym.model.transitions import Transitions
+from pcbf_gym.model.transitions import Transitions, fewest_steps
 
 _NOTABLE = 0.05  # of a state's usual move: less is left by any fit of a smooth plant
 _EXPLAINED = 0.4  # of an error may remain. With noisy readings alone, the past leaves 0.7 or more
@@ -28,18 +28,27 @@ class Diagnosis:
 
     def __init__(self, data: Transitions, factors: Factors, state_names: Sequence[str]) -> None:
         self._data, self._factors, self._names = data, factors, state_names
+        self._has_enough = len(data) >= fewest_steps(len(state_names), data.actions.shape[1])
         self._moves = data.next_states - data.states
         self._usual_move = np.sqrt(np.mean(self._moves**2, axis=0)) + 100 * data.resolution
-        self._fit = sparse_fit(factors, data, self._moves, np.diag(1 / self._usual_move), _largest_share(self._usual_move), _NOTABLE / 10)
+        self._fit = sparse_fit(
+            factors,
+            data,
+            self._moves,
+            np.diag(1 / self._usual_move),
+            _largest_share(self._usual_move),
+            _NOTABLE / 10,
+        )
         self._columns = factors.columns(self._fit.terms, data.points)
 
     def findings(self) -> list[str]:
         """Each cause would also show as those after it, so only the first is named."""
-        found = self._late_actions() or self._missing_state() or self._jumps()
-        return found + ([] if self._late_actions() else self._idle_inputs())
+        if not self._has_enough:
+            return []
+        return self._late_actions() or (self._missing_state() or self._jumps()) + self._idle_inputs()
 
     def require_effective_inputs(self) -> None:
-        if len(self._idle) == self._data.actions.shape[1]:
+        if self._has_enough and len(self._idle) == self._data.actions.shape[1]:
             raise ValueError(" ".join(["No action can keep this plant safe.", *self.findings()]))
 
     @cached_property
@@ -52,7 +61,8 @@ class Diagnosis:
             others = self._columns[:, [entry not in term for term in self._fit.terms]]
             own = np.hstack([scaled[:, [entry]] ** [1, 2, 3], scaled[:, [entry]] * scaled[:, :n]])
             without, within = (
-                np.sum(unexplained(columns, self._moves) ** 2, axis=0) + len(points) * self._data.resolution**2
+                np.sum(unexplained(columns, self._moves) ** 2, axis=0)
+                + len(points) * self._data.resolution**2
                 for columns in (others, np.hstack([others, own]))
             )
             spare = len(points) - others.shape[1] - own.shape[1]
@@ -69,9 +79,7 @@ class Diagnosis:
 
     def _late_actions(self) -> list[str]:
         """An earlier action explains the error, and better than the whole step before does without it."""
-        left = {
-            lag: self._left_by(self._data.actions, lag).min() for lag in range(1, _LONGEST_DELAY + 1)
-        }
+        left = {lag: self._left_by(self._data.actions, lag).min() for lag in range(1, _LONGEST_DELAY + 1)}
         lag = min(left, key=left.__getitem__)
         if left[lag] > _EXPLAINED / 2:
             return []
@@ -98,7 +106,9 @@ class Diagnosis:
         columns = np.hstack([self._columns[rows], earlier[rows - lag]])
         if len(rows) < 3 * columns.shape[1]:  # so few would be explained by chance
             return np.ones(len(self._names))
-        before, after = (unexplained(each, self._moves[rows]).std(axis=0) for each in (self._columns[rows], columns))
+        before, after = (
+            unexplained(each, self._moves[rows]).std(axis=0) for each in (self._columns[rows], columns)
+        )
         return np.where(before > _NOTABLE * self._usual_move, after / np.maximum(before, 1e-300), 1.0)
 
     def _jumps(self) -> list[str]:
@@ -122,7 +132,9 @@ class Diagnosis:
         ]
 
 
-def too_large(bound: ErrorBound, cost: ErrorCost, state_names: Sequence[str], causes: Sequence[str]) -> ValueError:
+def too_large(
+    bound: ErrorBound, cost: ErrorCost, state_names: Sequence[str], causes: Sequence[str]
+) -> ValueError:
     """`causes` are sentences on what to try."""
     state = int(np.argmax(bound.largest * cost.weights))
     return ValueError(

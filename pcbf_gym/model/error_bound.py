@@ -79,7 +79,9 @@ def without_noise(errors: Array, state_slopes: Array, state_error: Array) -> Arr
 
     A reading's error `e` and the next one's `e+` add `e+ - A e`. Filters allow for that much themselves.
     """
-    segments = np.concatenate([np.broadcast_to(np.eye(len(state_error)), state_slopes.shape), state_slopes], 2)
+    segments = np.concatenate(
+        [np.broadcast_to(np.eye(len(state_error)), state_slopes.shape), state_slopes], 2
+    )
     segments = (segments * np.tile(state_error, 2))[:, :, np.tile(state_error > 0, 2)]
     unit = np.maximum(np.abs(segments).sum(axis=2).mean(axis=0), np.finfo(float).eps * np.abs(errors).max())
     unit = np.where(unit > 0, unit, 1.0)

@@ -46,7 +46,10 @@ class ErrorCost:
         rows = np.vstack([state_set.H * scale[:n], input_set.H * scale[n:] @ gain])
         room = np.append(_room(state_set, states), _room(input_set, np.array(input_set.bounding_box)))
         responses = [rows / room[:, None]]
-        while len(responses) < _STEPS and _FADED < np.abs(responses[-1]).max() / np.abs(responses[0]).max() < 1e9:
+        while (
+            len(responses) < _STEPS
+            and _FADED < np.abs(responses[-1]).max() / np.abs(responses[0]).max() < 1e9
+        ):
             responses.append(responses[-1] @ (A + B @ gain))
         return cls(np.array(responses) / scale[:n], room, scale[:n])
 

@@ -84,7 +84,9 @@ def fit_logs(
 def _within(logs: Transitions, state_set: Polytope, input_set: Polytope) -> Transitions:
     """The steps that a shield could allow."""
     low, high = input_set.bounding_box
-    allowed = (logs.actions @ input_set.H.T - input_set.h <= _ROUNDING * np.abs(input_set.H) @ (high - low)).all(axis=1)
+    allowed = (
+        logs.actions @ input_set.H.T - input_set.h <= _ROUNDING * np.abs(input_set.H) @ (high - low)
+    ).all(axis=1)
     data = logs[allowed & state_set.contains(logs.states) & state_set.contains(logs.next_states)]
     if len(data) < (least := _PARTS * fewest_steps(state_set.dim, input_set.dim)):
         raise ValueError(

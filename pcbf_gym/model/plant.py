@@ -210,7 +210,9 @@ class Plant:
             raise TypeError(f"Plant.fit measures the error itself: leave out {min(measured)}.")
         if prior is not None:
             details.setdefault("state_names", prior.state_names)
-        start = cls(standing_still(n, m) if prior is None else prior.dynamics, state_set, input_set, **details)
+        start = cls(
+            standing_still(n, m) if prior is None else prior.dynamics, state_set, input_set, **details
+        )
         logs = Transitions.checked(states, actions, next_states, n, m)
         fitted = fit_logs(logs, state_set, input_set, start.dynamics, start.state_names)
         return cls(**(start._settings() | fitted._asdict()))

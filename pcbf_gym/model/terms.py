@@ -82,7 +82,9 @@ class Factors:
     def _values(self, terms: Sequence[Term], entries: list[Any], library: Any, one: Any) -> list[Any]:
         scaled = [
             (entry - centre) * (1 / half)
-            for entry, centre, half in zip(entries, self.centre.tolist(), self.half_range.tolist(), strict=True)
+            for entry, centre, half in zip(
+                entries, self.centre.tolist(), self.half_range.tolist(), strict=True
+            )
         ]
         factors = [_levelled(each, library) for each in scaled]
         for index, frequency in self.frequencies.items():

@@ -28,7 +28,9 @@ class Transitions:
     turns: Array | float = 0.0  # the periods that the steps were unwrapped with
 
     @classmethod
-    def checked(cls, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike, n: int, m: int) -> Transitions:
+    def checked(
+        cls, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike, n: int, m: int
+    ) -> Transitions:
         given = {"states": (states, n), "actions": (actions, m), "next_states": (next_states, n)}
         arrays = {name: as_rows(value, size, name) for name, (value, size) in given.items()}
         if len({len(array) for array in arrays.values()}) > 1:
