@@ -162,8 +162,10 @@ class Campaign:
         """Stop at once where more data cannot help."""
         diagnosis = self._diagnosis()
         diagnosis.require_effective_inputs()
-        if candidate.share > HOPELESS_SHARE and (findings := diagnosis.findings()):
-            raise self._too_large(candidate, findings)
+        if candidate.share > HOPELESS_SHARE:
+            findings = diagnosis.findings()
+            if findings or (self._method == "calibrate" and self._archive.has_safe_steps):
+                raise self._too_large(candidate, findings)
         return candidate
 
     def _after_cautious_round(self, candidate: Candidate, steps: int) -> Candidate:
