@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcbf_gym.identification.archive import Archive
-from pcbf_gym.identification.candidates import HOPELESS_SHARE, Candidate, Shield
+from pcbf_gym.identification.candidates import Candidate, Shield
 from pcbf_gym.identification.explorers import Explorer
 from pcbf_gym.identification.rounds import Collector, Round
 from pcbf_gym.identification.schedule import Schedule
@@ -20,6 +20,7 @@ from pcbf_gym.model import Plant
 from pcbf_gym.model.calibration import Calibration, confidence_bound
 from pcbf_gym.model.delay import padded
 from pcbf_gym.model.diagnosis import Diagnosis, too_large
+from pcbf_gym.model.error_cost import HOPELESS_SHARE
 from pcbf_gym.model.learning import Learner
 from pcbf_gym.safety.room import room_lost
 
@@ -28,14 +29,15 @@ logger = logging.getLogger("pcbf_gym")
 _MOST_LAPSES = (
     2  # steps of a test that may be other than `safe` after a safe start: too few to end an episode
 )
-_MOST_WARM_UPS = 5
+_MOST_WARM_UPS, _MOST_TESTS = 5, 12  # rounds may end after a few steps, but each costs a new filter
+_MOST_HOPELESS_ROUNDS, _HOPELESS_STEPS = 2, 100  # behind a shield that cannot hold, steps are slow
 _AFTER_LAPSES = 1.3  # times the bound: margins are first order, and more of them makes up for curvature
 _WORTH_REFITTING = 0.5  # of the room that the tested model needs, that a new one may
 _PROGRESS = 0.8  # of its size, that a bound which is too large must shrink to in a round
 _REMEDIES = {
     "calibrate": "Check the equations, their time step and the order and units of the states, or let "
     "identify(env, plant.state_set, prior=plant) learn a correction.",
-    "identify": "Narrow the bounds or the input set to where the plant is tamer, bound any open speeds, give "
+    "identify": "Narrow the bounds or the input set to where the plant is tamer and makes no contact, bound any open speeds, give "
     "rough equations as prior, or shorten the time step. If state_fn is noisy, give state_error.",
 }
 
@@ -66,7 +68,8 @@ class Campaign:
         self._collector, self._archive = Collector(simulator, start.state_set), Archive(start)
         self._tests: list[_Test] = []
         self._cautious: Shield | None = None
-        self._extra_width = 1.0
+        self._hopeless_rounds = 0
+        self._extra_width, self._may_curve = 1.0, True
 
     def run(self) -> Plant:
         with _without_filter_warnings():
@@ -105,13 +108,15 @@ class Campaign:
                 candidate = candidate.designed_like(self._tests[-1].shield)
             if shield := candidate.robust_shield():
                 self._tests.append(test := self._tested(shield))
-                if self._has_passed(test) or not self._steps_left:
+                if self._has_passed(test) or not self._steps_left or len(self._tests) == _MOST_TESTS:
                     return
                 self._extra_width *= 1.0 if test.beyond else _AFTER_LAPSES
                 candidate = self._after_failed_test(shield.plant)
             elif self._may_yet_fit(candidate, last_share):
                 last_share = candidate.share
                 candidate = self._after_cautious_round(candidate, self._schedule.warm_ups[-1])
+            elif plainer := self._straightened():
+                candidate = plainer
             else:
                 raise self._too_large(candidate, self._diagnosis().findings())
 
@@ -123,10 +128,19 @@ class Campaign:
         refitted = self._measured()
         return refitted if refitted.share < _WORTH_REFITTING * kept.share else kept
 
+    def _straightened(self) -> Candidate | None:
+        """Feedback has no grip on a model of a dead zone. A linear one errs more, but may be withstood."""
+        if self._method == "calibrate" or not self._may_curve:
+            return None
+        self._may_curve = False
+        candidate = self._measured()
+        return candidate if candidate.share < HOPELESS_SHARE else None
+
     def _may_yet_fit(self, candidate: Candidate, last_share: float) -> bool:
         """More data can improve a learned model, but only adds to the errors of a fixed one."""
         is_shrinking = candidate.share < min(_PROGRESS * last_share, 2 * HOPELESS_SHARE)
-        return self._method == "identify" and is_shrinking and self._steps_left > self._schedule.test
+        has_steps = self._steps_left > self._schedule.warm_ups[-1] + self._schedule.test
+        return self._method == "identify" and is_shrinking and has_steps
 
     @property
     def _steps_left(self) -> int:
@@ -141,7 +155,7 @@ class Campaign:
         self._simulator.announce("measuring the error")
         learner, plant = self._learner, self._start
         if self._method == "identify":
-            dynamics = learner.dynamics(self._archive.to_fit, plant.dynamics)
+            dynamics = learner.dynamics(self._archive.to_fit, plant.dynamics, self._may_curve)
             plant = Plant(
                 dynamics,
                 plant.state_set,
@@ -159,31 +173,40 @@ class Campaign:
         return Candidate(plant, bound, cost, self._simulator.delay, self._simulator.state_error)
 
     def _checked_early(self, candidate: Candidate) -> Candidate:
-        """Stop at once where more data cannot help."""
+        """Stop at once where more data cannot help. A model from unshielded steps alone gets another chance."""
         diagnosis = self._diagnosis()
         diagnosis.require_effective_inputs()
-        if candidate.share > HOPELESS_SHARE:
+        self._hopeless_rounds = (self._hopeless_rounds + 1) * candidate.is_hopeless
+        if candidate.is_hopeless:
             findings = diagnosis.findings()
-            if findings or (self._method == "calibrate" and self._archive.has_safe_steps):
+            is_final = self._method == "calibrate" and self._archive.has_safe_steps
+            if findings or is_final or self._hopeless_rounds > _MOST_HOPELESS_ROUNDS:
                 raise self._too_large(candidate, findings)
         return candidate
 
     def _after_cautious_round(self, candidate: Candidate, steps: int) -> Candidate:
         self._simulator.announce("collecting behind a cautious shield")
+        shield = self._cautious_shield(candidate)
+        steps = min(steps, _HOPELESS_STEPS) if candidate.is_hopeless else steps
+        self._archive.add(self._collector.run(self._explorer(shield), shield.safety, steps), is_test=False)
+        return self._measured()
+
+    def _cautious_shield(self, candidate: Candidate) -> Shield:
         try:
-            earlier = self._cautious
-            self._cautious = shield = (
-                candidate.designed_like(earlier) if earlier else candidate
+            shield = (
+                candidate.designed_like(self._cautious) if self._cautious else candidate
             ).cautious_shield()
         except ValueError as refusal:
-            if not len(self._archive):
+            if not len(self._archive):  # the user's own model, whose refusal names the fix
                 raise
             causes = self._diagnosis().findings() or [_REMEDIES[self._method]]
+            if candidate.is_hopeless:
+                raise self._too_large(candidate, causes) from refusal
             raise ValueError(
                 " ".join([f"No shield can be built on the model. {refusal}", *causes])
             ) from refusal
-        self._archive.add(self._collector.run(self._explorer(shield), shield.safety, steps), is_test=False)
-        return self._measured()
+        self._cautious = None if candidate.is_hopeless else shield
+        return shield
 
     def _tested(self, shield: Shield) -> _Test:
         """A test that has failed ends early, to leave steps for another. The last one takes all that are left."""
@@ -256,9 +279,10 @@ class Campaign:
         result = test.round
         if not self._has_passed(test):
             yield (
-                f"The steps ran out before a test was passed. Of the last one's {len(result.rows):,} steps, "
+                f"No test was passed. Of the last one's {len(result.rows):,} steps, "
                 f"{test.beyond:,} were beyond the bound, {np.sum(~result.is_safe):,} were not 'safe', and "
-                f"{result.breaches:,} violated after a 'safe' status. Allow more steps."
+                f"{result.breaches:,} violated after a 'safe' status. Allow more steps, and check that "
+                "the simulator does not change over time."
             )
         if result.unsafe_starts:
             yield (

@@ -10,12 +10,12 @@ import numpy as np
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.error_bound import ErrorBound
-from pcbf_gym.model.error_cost import ErrorCost
+from pcbf_gym.model.error_cost import HOPELESS_SHARE, ErrorCost
 from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter
 from pcbf_gym.shield.filtering import shield_filter
 
-HOPELESS_SHARE = 2.0  # of the room, by the estimate: no filter need be asked
+_QUICK_HORIZON = 20  # for a model so poor that a long design and long plans would be wasted on it
 _GUESSED_SHARE = 0.2  # of the room, that is set aside before anything is measured
 # Early errors come from few and tame steps, so a cautious shield allows for several times as much, if it can.
 _CAUTION, _MOST_CAUTIOUS_SHARE = 3.0, 0.3
@@ -56,6 +56,10 @@ class Candidate:
     def share(self) -> float:
         return self.bound.share(self.cost)
 
+    @property
+    def is_hopeless(self) -> bool:
+        return self.share >= HOPELESS_SHARE
+
     def designed_like(self, shield: Shield) -> Candidate:
         """With that shield's horizon and terminal set, which take seconds to choose."""
         return replace(
@@ -64,7 +68,7 @@ class Candidate:
 
     def robust_shield(self) -> Shield | None:
         """For the whole bound, if that can be withstood."""
-        if self.share >= HOPELESS_SHARE:
+        if self.is_hopeless:
             return None
         with contextlib.suppress(ValueError):
             plant = self._shield(self.bound).plant
@@ -75,6 +79,12 @@ class Candidate:
     def cautious_shield(self) -> Shield:
         """To collect data with. Raises the filter's own refusal if even a tiny error is too much."""
         factor = min(_CAUTION, _MOST_CAUTIOUS_SHARE / max(self.share, np.finfo(float).tiny))
+        if self.is_hopeless:
+            bound = self.bound.times(factor / 4)
+            quick = self.plant.replace(
+                disturbance_set=bound.polytope(), horizon=_QUICK_HORIZON, terminal="steady_state"
+            )
+            return self._built(quick, bound)
         with contextlib.suppress(ValueError):
             return self._shield(self.bound.times(factor), _CAUTIOUS_MARGIN * self.cost.scale)
         with contextlib.suppress(ValueError):

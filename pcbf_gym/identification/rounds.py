@@ -16,6 +16,7 @@ from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter, Status
 
 _LONGEST_EPISODE = 300  # steps, for environments that never end one
+_STEPS_TO_SETTLE = 30  # that a recovery may take from a start within the bounds
 _RESETS, _RESETS_TO_JUDGE = (
     50,
     5,
@@ -35,6 +36,12 @@ class Round:
     trouble: int = 0
     starts: int = 0
     unsafe_starts: int = 0
+
+    def count(self, status: Status | None, was_safe: bool, is_settling: bool, violated: bool) -> None:
+        """`was_safe` is about the episode so far. `is_settling` excuses the recovery from an unsafe start."""
+        self.lapses += was_safe and status is not Status.SAFE
+        self.breaches += was_safe and violated
+        self.trouble += status is not None and not is_settling and (violated or status is not Status.SAFE)
 
     @property
     def data(self) -> Transitions:
@@ -73,7 +80,7 @@ class Collector:
     def _start(self, safety: SafetyFilter | None, result: Round) -> None:
         """Resets cost no steps, so look for a safe start. Where there is none, any will have to do."""
         for judged, _ in enumerate(self._starts_inside(result), 1):
-            if safety is None or safety.is_safe(self._simulator.with_pending):
+            if safety is None or _is_safe_start(safety, self._simulator.with_pending):
                 break
             result.unsafe_starts += 1
             if judged == _RESETS_TO_JUDGE:
@@ -95,20 +102,26 @@ class Collector:
 
     def _episode(self, agent: Agent, safety: SafetyFilter | None, steps: int, result: Round) -> None:
         simulator, was_safe, was_inside, earlier = self._simulator, False, False, result.trouble
-        for _ in range(steps):
+        patience = _STEPS_TO_SETTLE if self._state_set.contains(simulator.state) else steps
+        for step in range(steps):
             state, action, status = simulator.state, agent(simulator.state), None
             if safety is not None:
                 decision = safety.filter(simulator.with_pending, action)
                 action, status = decision.action, decision.status
             was_safe |= status is Status.SAFE
             was_inside |= bool(self._state_set.contains(state))
+            is_settling = status is Status.RECOVERING and not was_safe and step < patience
             outcome = simulator.step(action)
-            result.lapses += was_safe and status is not Status.SAFE
-            result.breaches += was_safe and outcome.violated
-            result.trouble += status is Status.UNRECOVERABLE or (was_safe and status is not Status.SAFE)
+            result.count(status, was_safe, is_settling, outcome.violated)
             if np.isfinite(simulator.state).all():
                 result.rows.append((state, outcome.acted, simulator.state))
                 result.statuses.append(status)
-            has_left = outcome.violated and was_inside and (was_safe or status is not Status.RECOVERING)
+            has_left = outcome.violated and was_inside and not is_settling
             if outcome.ended or has_left or result.trouble - earlier >= _MOST_TROUBLE_IN_AN_EPISODE:
                 return
+
+
+def _is_safe_start(safety: SafetyFilter, state: Array) -> bool:
+    """By the status of a first step. `is_safe` also asks for the solvers' reserve."""
+    safety.reset()
+    return safety.filter(state, safety.plant.equilibrium[1]).status is Status.SAFE

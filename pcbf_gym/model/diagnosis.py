@@ -136,11 +136,15 @@ def too_large(
     bound: ErrorBound, cost: ErrorCost, state_names: Sequence[str], causes: Sequence[str]
 ) -> ValueError:
     """`causes` are sentences on what to try."""
+    verdict = "The model's error is too large to withstand."
+    return ValueError(" ".join([verdict, blame(bound, cost, state_names), *causes]))
+
+
+def blame(bound: ErrorBound, cost: ErrorCost, state_names: Sequence[str]) -> str:
     state = int(np.argmax(bound.largest * cost.weights))
-    return ValueError(
-        f"The model's error is too large to withstand. The error in {state_names[state]} costs most: its bound "
-        f"is ±{bound.largest[state]:.3g} a step, and all errors together take about {bound.share(cost):.0%} of "
-        f"the room in the bounds or the inputs. {' '.join(causes)}"
+    return (
+        f"The error in {state_names[state]} costs most: its bound is ±{bound.largest[state]:.3g} a step, and "
+        f"all errors together take about {bound.share(cost):.0%} of the room in the bounds or the inputs."
     )
 
 

@@ -14,6 +14,7 @@ from scipy.linalg import solve_discrete_are
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sets import Polytope
 
+HOPELESS_SHARE = 2.0  # of the room: a filter's best feedback may need less than the estimate, but not half
 _STEPS = 200  # that an error is followed for
 _FADED = 1e-3  # of the largest response: later ones add nothing to an estimate
 _DISCOUNT = 0.999  # so that a regulator exists even if some state can be neither moved nor held

@@ -12,8 +12,9 @@ import numpy as np
 from pcbf_gym.model.calibration import Calibration, confidence_bound
 from pcbf_gym.model.coverage import covered_sets
 from pcbf_gym.model.description import Model
-from pcbf_gym.model.diagnosis import Diagnosis, too_large
+from pcbf_gym.model.diagnosis import Diagnosis, blame, too_large
 from pcbf_gym.model.equilibrium import rests
+from pcbf_gym.model.error_cost import HOPELESS_SHARE
 from pcbf_gym.model.learning import Learner
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.sets import Polytope
@@ -24,6 +25,7 @@ logger = logging.getLogger("pcbf_gym")
 _PARTS = 3  # of the logs, each of which needs the fewest steps: to fit, to measure and to test
 _ROUNDING = 1e-6  # of an input's range, by which a logged action may miss the input set
 _FULL_TURN = 0.9  # of a period, that an angle's data must span
+_DOUBTFUL_SHARE = 0.7  # of the room: a nonlinear plant's reserve takes the rest
 _MOST_BEYOND = 0.005  # share of held-out steps that may exceed the bound with no warning
 _REMEDY = (
     "Narrow the bounds to where the plant is tamer, log more steps or shorter ones, smooth noisy states, or "
@@ -57,10 +59,12 @@ def fit_logs(
     dynamics = learner.dynamics(known[~known.every(5)], base)
     cost = learner.cost(dynamics, known)
     bound = learner.bound(dynamics, known, cost)
-    if bound.share(cost) >= 1:
+    if bound.share(cost) >= HOPELESS_SHARE:
         raise too_large(bound, cost, names, findings or [_REMEDY])
     _require_rest(Model.of(dynamics, states, inputs, bound.polytope()))
 
+    if bound.share(cost) > _DOUBTFUL_SHARE:
+        findings.append(f"Filters may find the error too large. {blame(bound, cost, names)} {_REMEDY}")
     beyond = int(np.sum(~bound.contains(test.errors(dynamics))))
     if beyond > _MOST_BEYOND * len(test):
         findings.append(f"{beyond:,} of {len(test):,} held-out steps exceed the bound. Log more steps.")

@@ -28,10 +28,13 @@ class Learner:
     periods: Array
     state_error: Array
 
-    def dynamics(self, data: Transitions, base: ca.Function) -> ca.Function:
+    def dynamics(self, data: Transitions, base: ca.Function, may_curve: bool = True) -> ca.Function:
         """A prior or `standing_still`, plus the terms that held-out steps bear out."""
         factors, targets = self.factors(data), finite_errors(data, base)
-        cost = self.cost(Fit.of(factors, factors.linear_terms(), data, targets).added_to(base), data)
+        straight = Fit.of(factors, factors.linear_terms(), data, targets).added_to(base)
+        if not may_curve:
+            return straight
+        cost = self.cost(straight, data)
 
         def share(errors: Array) -> float:
             return ErrorBound.around(errors, data.resolution, cost).share(cost)

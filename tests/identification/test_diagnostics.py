@@ -24,8 +24,14 @@ FAULTS = {
     "contact": (Toy(bouncing), "speed jumps in.*short of the contact"),
     "delay": (Toy(delay=2), "act 2 steps later.*Add 2 to delay"),
     "no input": (Toy(lambda x, u: 0.9 * cart(x, 0 * u)), "Entry 0 of the action has no measurable effect"),
-    "nan": (Toy(lambda x, u: cart(x, u) * (np.nan if x[1] > 0.3 else 1)), r"became \[nan nan\].*Check state_fn"),
-    "far start": (Toy(lambda x, u: 1.05 * x + 0.01 * u, start=(5, 5)), "start outside|No shield can be built"),
+    "nan": (
+        Toy(lambda x, u: cart(x, u) * (np.nan if x[1] > 0.3 else 1)),
+        r"became \[nan nan\].*Check state_fn",
+    ),
+    "far start": (
+        Toy(lambda x, u: 1.05 * x + 0.01 * u, start=(5, 5)),
+        "start outside|No shield can be built",
+    ),
 }
 
 
@@ -70,7 +76,11 @@ def test_one_idle_input_among_others_is_only_a_warning(caplog):
         (lambda: identify("Pendulum-v1", BOX), TypeError, "gym.make"),
         (lambda: identify(gym.make("CartPole-v1"), BOX), ValueError, "continuous action space"),
         (lambda: calibrate(Toy(), BOX), TypeError, r"use identify\(env, state_set\)"),
-        (lambda: calibrate(PCBFShield(Toy(), plant_of(cart)), plant_of(cart)), ValueError, "already shielded"),
+        (
+            lambda: calibrate(PCBFShield(Toy(), plant_of(cart)), plant_of(cart)),
+            ValueError,
+            "already shielded",
+        ),
     ],
 )
 def test_bad_arguments_are_refused_with_the_fix(call, error, message):

@@ -1,4 +1,3 @@
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -123,8 +122,10 @@ def test_a_bound_that_never_holds_is_returned_with_a_warning(caplog):
 
     env = Toy(wearing_out)
     record = calibrate(env, plant_of(cart), steps=480).calibration
-    assert record.steps == 480 and record.confidence_bound > record.held_out_beyond / record.held_out_steps > 0
-    assert "ran out before a test was passed" in caplog.text and "Allow more steps" in str(record)
+    assert (
+        record.steps == 480 and record.confidence_bound > record.held_out_beyond / record.held_out_steps > 0
+    )
+    assert "No test was passed" in caplog.text and "Allow more steps" in str(record)
 
 
 def test_mujocos_inverted_pendulum_needs_no_equations():
