@@ -158,7 +158,7 @@ def run_trial(env: gym.Env[Any, Any], agent: str, steps: int, seed: int = 0) -> 
         for name, share in _bounds_used(env, states).items():
             trial.bounds_used[name] = max(share, trial.bounds_used.get(name, 0.0))
         if "shield_status" in infos[0]:
-            _count_shield_steps(trial, env.get_wrapper_attr("safety"), states, infos)
+            _count_shield_steps(trial, infos)
     trial.seconds = time.perf_counter() - began
     return trial
 
@@ -171,16 +171,13 @@ def _play(env: gym.Env[Any, Any], act: Agent, info: dict[str, Any]) -> Iterator[
         yield info
 
 
-def _count_shield_steps(
-    trial: Trial, safety: SafetyFilter, states: np.ndarray, infos: list[dict[str, Any]]
-) -> None:
+def _count_shield_steps(trial: Trial, infos: list[dict[str, Any]]) -> None:
     for info in infos:
         trial.interventions += info["shield_intervened"]
         trial.fallbacks += info["shield_fallback"]
         trial.not_safe += info["shield_status"] != Status.SAFE
         trial.largest_model_error = max(trial.largest_model_error, info["model_error"])
-    actions = np.array([info["shield_action"].ravel() for info in infos])
-    trial.uncovered += int(np.sum(~safety.covers(states[1:] - safety.plant.step(states[:-1], actions))))
+        trial.uncovered += info["error_beyond_bound"]
 
 
 def _bounds_used(env: gym.Env[Any, Any], states: np.ndarray) -> dict[str, float]:
