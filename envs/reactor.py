@@ -5,6 +5,7 @@ python -m envs.reactor
 python -m pcbf_gym check envs.reactor:CooledReactor-v0
 """
 
+import importlib
 from typing import Any
 
 import gymnasium as gym
@@ -35,9 +36,9 @@ def equations() -> Plant:
     )
 
 
-def simulator() -> gym.Env:
+def simulator(**changes: Any) -> gym.Env:
     """Its reward asks for a concentration of 0.4, which only a reactor hotter than the bound can hold."""
-    from pcgym import make_env  # only here, since it imports JAX
+    pcgym = importlib.import_module("pcgym")  # only here, since it imports JAX
 
     settings = {
         "model": "cstr",
@@ -50,7 +51,7 @@ def simulator() -> gym.Env:
         "normalise_a": False,
         "normalise_o": True,
     }
-    return make_env(settings)
+    return pcgym.make_env(settings | changes)
 
 
 def reactor_state(env: Any) -> np.ndarray:
@@ -62,8 +63,8 @@ def calibrated(**settings: Any) -> Plant:
     return calibrate(simulator(), equations(), reactor_state, **settings)
 
 
-def make_env(plant: Plant | None = None) -> gym.Env:
-    return WithPlant(simulator(), plant or stored("reactor", calibrated), reactor_state)
+def make_env(plant: Plant | None = None, **changes: Any) -> gym.Env:
+    return WithPlant(simulator(**changes), plant or stored("reactor", calibrated), reactor_state)
 
 
 gym.register("CooledReactor-v0", make_env, max_episode_steps=STEPS)

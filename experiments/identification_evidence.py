@@ -41,11 +41,11 @@ CASES = {
 
 
 class Witness(gym.Wrapper):
-    """Keeps the simulator's own states, and counts the steps that the shield found beyond the bound."""
+    """Keeps the simulator's own states."""
 
     def __init__(self, env: gym.Env, state: Callable[[Any], np.ndarray]) -> None:
         super().__init__(env)
-        self._state, self.beyond = state, 0
+        self._state = state
         self.starts: list[np.ndarray] = []
         self.states: list[np.ndarray] = []
 
@@ -57,7 +57,6 @@ class Witness(gym.Wrapper):
     def step(self, action: Any) -> Any:
         outcome = self.env.step(action)
         self.states.append(np.array(self._state(self.unwrapped)))
-        self.beyond += outcome[-1]["error_beyond_bound"]
         return outcome
 
 
@@ -86,7 +85,8 @@ def report(name: str, steps: int, seed: int, budget: int | None) -> None:
     used = ", ".join(f"{state} {share:.1%}" for state, share in bounds_used(plant, witness).items())
     print(
         f"{violations} violations in {count} steps, {sum(trial.not_safe for trial in trials)} not safe, "
-        f"{witness.beyond} beyond the bound, {1e3 * (time.process_time() - began) / count:.1f} ms a step\n"
+        f"{sum(trial.uncovered for trial in trials)} beyond the bound, "
+        f"{1e3 * (time.process_time() - began) / count:.1f} ms a step\n"
         f"used: {used}",
         flush=True,
     )

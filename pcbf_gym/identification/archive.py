@@ -24,7 +24,7 @@ class Archive:
         return len(self._all)
 
     def add(self, new: Round, is_test: bool) -> None:
-        """An early shield may leave the bounds and hit what lies beyond. A test's steps count wherever they end."""
+        """An early shield may leave the bounds and hit what lies beyond. A test's steps always count."""
         data, old = new.data, self._all
         self._all = Transitions(
             np.vstack([old.states, data.states]),
@@ -39,6 +39,10 @@ class Archive:
     @property
     def has_safe_steps(self) -> bool:
         return bool(self._is_vouched_for.any())
+
+    @property
+    def has_steps_within_bounds(self) -> bool:
+        return bool(self._within_bounds()[1].any())
 
     @property
     def to_fit(self) -> Transitions:

@@ -6,19 +6,19 @@ import contextlib
 import logging
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from pcbf_gym.identification.advice import FOR_A_LARGE_ERROR, FOR_UNSAFE_STARTS
 from pcbf_gym.identification.archive import Archive
 from pcbf_gym.identification.candidates import Candidate, Shield
 from pcbf_gym.identification.explorers import Explorer
 from pcbf_gym.identification.rounds import Collector, Round
 from pcbf_gym.identification.schedule import Schedule
 from pcbf_gym.identification.simulator import Simulator
+from pcbf_gym.identification.verdict import Verdict
 from pcbf_gym.model import Plant
 from pcbf_gym.model.calibration import Calibration, confidence_bound
-from pcbf_gym.model.delay import padded
 from pcbf_gym.model.diagnosis import Diagnosis, too_large
 from pcbf_gym.model.error_cost import HOPELESS_SHARE
 from pcbf_gym.model.learning import Learner
@@ -26,33 +26,11 @@ from pcbf_gym.safety.room import room_lost
 
 logger = logging.getLogger("pcbf_gym")
 
-_MOST_LAPSES = (
-    2  # steps of a test that may be other than `safe` after a safe start: too few to end an episode
-)
 _MOST_WARM_UPS, _MOST_TESTS = 5, 12  # rounds may end after a few steps, but each costs a new filter
 _MOST_HOPELESS_ROUNDS, _HOPELESS_STEPS = 2, 100  # behind a shield that cannot hold, steps are slow
 _AFTER_LAPSES = 1.3  # times the bound: margins are first order, and more of them makes up for curvature
 _WORTH_REFITTING = 0.5  # of the room that the tested model needs, that a new one may
 _PROGRESS = 0.8  # of its size, that a bound which is too large must shrink to in a round
-_REMEDIES = {
-    "calibrate": "Check the equations, their time step and the order and units of the states, or let "
-    "identify(env, plant.state_set, prior=plant) learn a correction.",
-    "identify": "Narrow the bounds or the input set to where the plant is tamer and makes no contact, bound any open speeds, give "
-    "rough equations as prior, or shorten the time step. If state_fn is noisy, give state_error.",
-}
-
-
-@dataclass(frozen=True)
-class _Test:
-    """A round behind a shield that was fixed before it. `beyond` counts among the steps that were `safe`."""
-
-    shield: Shield
-    round: Round
-    beyond: int
-
-    @property
-    def has_faults(self) -> bool:
-        return bool(self.beyond or self.round.breaches or self.round.lapses > _MOST_LAPSES)
 
 
 class Campaign:
@@ -66,7 +44,7 @@ class Campaign:
         if start.calibration is not None:  # they were chosen for another error
             self._start = self._start.replace(horizon=None, terminal=None)
         self._collector, self._archive = Collector(simulator, start.state_set), Archive(start)
-        self._tests: list[_Test] = []
+        self._tests: list[Verdict] = []
         self._cautious: Shield | None = None
         self._hopeless_rounds = 0
         self._extra_width, self._may_curve = 1.0, True
@@ -98,7 +76,7 @@ class Campaign:
                 steps = min(steps, end - simulator.steps)
                 candidate = self._checked_early(self._after_cautious_round(candidate, steps))
         if not self._archive.has_safe_steps:
-            raise self._never_safe()
+            raise ValueError(FOR_UNSAFE_STARTS)
         return candidate
 
     def _test_until_passed(self, candidate: Candidate) -> None:
@@ -108,7 +86,7 @@ class Campaign:
                 candidate = candidate.designed_like(self._tests[-1].shield)
             if shield := candidate.robust_shield():
                 self._tests.append(test := self._tested(shield))
-                if self._has_passed(test) or not self._steps_left or len(self._tests) == _MOST_TESTS:
+                if test.has_passed or not self._steps_left or len(self._tests) == _MOST_TESTS:
                     return
                 self._extra_width *= 1.0 if test.beyond else _AFTER_LAPSES
                 candidate = self._after_failed_test(shield.plant)
@@ -118,10 +96,10 @@ class Campaign:
             elif plainer := self._straightened():
                 candidate = plainer
             else:
-                raise self._too_large(candidate, self._diagnosis().findings())
+                raise self._too_large(candidate)
 
     def _after_failed_test(self, tested: Plant) -> Candidate:
-        """A model that is kept has met steps that it was not fitted to, so its bound is the likelier to hold."""
+        """The tested model has met steps that it was not fitted to, so its bound is likelier to hold."""
         kept = self._bounded(tested)
         if self._method == "calibrate":
             return kept
@@ -173,15 +151,14 @@ class Campaign:
         return Candidate(plant, bound, cost, self._simulator.delay, self._simulator.state_error)
 
     def _checked_early(self, candidate: Candidate) -> Candidate:
-        """Stop at once where more data cannot help. A model from unshielded steps alone gets another chance."""
+        """Stop at once where more data cannot help. A learned model may yet improve behind a shield."""
         diagnosis = self._diagnosis()
         diagnosis.require_effective_inputs()
         self._hopeless_rounds = (self._hopeless_rounds + 1) * candidate.is_hopeless
         if candidate.is_hopeless:
-            findings = diagnosis.findings()
             is_final = self._method == "calibrate" and self._archive.has_safe_steps
-            if findings or is_final or self._hopeless_rounds > _MOST_HOPELESS_ROUNDS:
-                raise self._too_large(candidate, findings)
+            if is_final or self._hopeless_rounds > _MOST_HOPELESS_ROUNDS or diagnosis.findings():
+                raise self._too_large(candidate)
         return candidate
 
     def _after_cautious_round(self, candidate: Candidate, steps: int) -> Candidate:
@@ -199,39 +176,29 @@ class Campaign:
         except ValueError as refusal:
             if not len(self._archive):  # the user's own model, whose refusal names the fix
                 raise
-            causes = self._diagnosis().findings() or [_REMEDIES[self._method]]
             if candidate.is_hopeless:
-                raise self._too_large(candidate, causes) from refusal
-            raise ValueError(
-                " ".join([f"No shield can be built on the model. {refusal}", *causes])
-            ) from refusal
+                raise self._too_large(candidate) from refusal
+            causes = " ".join(self._causes())
+            raise ValueError(f"No shield can be built on the model. {refusal} {causes}") from refusal
         self._cautious = None if candidate.is_hopeless else shield
         return shield
 
-    def _tested(self, shield: Shield) -> _Test:
-        """A test that has failed ends early, to leave steps for another. The last one takes all that are left."""
+    def _tested(self, shield: Shield) -> Verdict:
+        """A test that has failed ends early, to leave steps for another. The last takes all that are left."""
         self._simulator.announce(f"test {len(self._tests) + 1}")
         size = self._schedule.test
         is_last = self._steps_left < 1.5 * size
 
         def is_settled(so_far: Round) -> bool:
-            return not is_last and 3 * len(so_far.rows) >= size and self._judged(shield, so_far).has_faults
+            is_worth_learning_from = 3 * len(so_far.rows) >= size
+            return not is_last and is_worth_learning_from and Verdict.on(shield, so_far, size).has_faults
 
         steps = self._steps_left if is_last else size
         result = self._collector.run(self._explorer(shield), shield.safety, steps, is_settled)
+        if not result.is_safe.any():
+            raise ValueError(FOR_UNSAFE_STARTS)
         self._archive.add(result, is_test=True)
-        return self._judged(shield, result)
-
-    def _judged(self, shield: Shield, result: Round) -> _Test:
-        data = result.data
-        errors = data.unwrapped(data.periods()).errors(shield.plant.dynamics)[result.is_safe]
-        covered = shield.safety.covers(padded(errors, len(self._simulator.pending)))
-        return _Test(shield, result, int(np.sum(~covered)))
-
-    def _has_passed(self, test: _Test) -> bool:
-        if not test.round.is_safe.any():
-            raise self._never_safe()
-        return not test.has_faults and 4 * test.round.is_safe.sum() >= self._schedule.test
+        return Verdict.on(shield, result, size)
 
     def _explorer(self, shield: Shield) -> Explorer:
         scale = shield.plant.state_scale
@@ -244,51 +211,32 @@ class Campaign:
         data = self._archive.to_fit
         return Diagnosis(data, self._learner.factors(data), self._start.state_names)
 
-    def _too_large(self, candidate: Candidate, findings: list[str]) -> ValueError:
-        causes = findings or [_REMEDIES[self._method]]
-        return too_large(candidate.bound, candidate.cost, self._start.state_names, causes)
+    def _causes(self) -> list[str]:
+        if not self._archive.has_steps_within_bounds:
+            return [FOR_UNSAFE_STARTS]
+        return self._diagnosis().findings() or [FOR_A_LARGE_ERROR[self._method]]
 
-    def _never_safe(self) -> ValueError:
-        return ValueError(
-            f"Episodes start outside the safe set, and the shield did not reach it in {self._simulator.steps:,} "
-            "steps. Wrap the environment so that reset() starts nearer to rest, or widen the bounds; and check "
-            "that state_fn has the order and units of the bounds."
-        )
+    def _too_large(self, candidate: Candidate) -> ValueError:
+        return too_large(candidate.bound, candidate.cost, self._start.state_names, self._causes())
 
     def _result(self, findings: list[str]) -> Plant:
         simulator, test, attempt = self._simulator, self._tests[-1], len(self._tests)
-        held_out = int(test.round.is_safe.sum())
         calibration = Calibration(
             method=self._method,
             steps=simulator.steps,
             violations=simulator.violations,
-            held_out_steps=held_out,
+            held_out_steps=test.safe_steps,
             held_out_beyond=test.beyond,
             # These shares sum to one, so trying until a test passes does not weaken the confidence.
-            confidence_bound=confidence_bound(test.beyond, held_out, 1 / (attempt * (attempt + 1))),
+            confidence_bound=confidence_bound(test.beyond, test.safe_steps, 1 / (attempt * (attempt + 1))),
             room_lost=tuple(room_lost(test.shield.safety).tolist()),
             error=tuple(test.shield.bound.largest.tolist()),
             delay=simulator.delay,
             state_error=tuple(simulator.state_error.tolist()),
             periods=tuple(self._archive.periods.tolist()),
-            notes=(*findings, *self._caveats(test)),
+            notes=(*findings, *test.caveats()),
         )
         return test.shield.plant.replace(calibration=calibration)
-
-    def _caveats(self, test: _Test) -> Iterator[str]:
-        result = test.round
-        if not self._has_passed(test):
-            yield (
-                f"No test was passed. Of the last one's {len(result.rows):,} steps, "
-                f"{test.beyond:,} were beyond the bound, {np.sum(~result.is_safe):,} were not 'safe', and "
-                f"{result.breaches:,} violated after a 'safe' status. Allow more steps, and check that "
-                "the simulator does not change over time."
-            )
-        if result.unsafe_starts:
-            yield (
-                f"{result.unsafe_starts:,} of {result.starts:,} resets started outside the safe set, where the "
-                "shield can only try to recover. Make reset() start nearer to rest."
-            )
 
 
 @contextlib.contextmanager

@@ -17,14 +17,14 @@ from pcbf_gym.shield.filtering import shield_filter
 
 _QUICK_HORIZON = 20  # for a model so poor that a long design and long plans would be wasted on it
 _GUESSED_SHARE = 0.2  # of the room, that is set aside before anything is measured
-# Early errors come from few and tame steps, so a cautious shield allows for several times as much, if it can.
+# Early errors come from few and tame steps, so a cautious shield allows for several times as much.
 _CAUTION, _MOST_CAUTIOUS_SHARE = 3.0, 0.3
 _CAUTIOUS_MARGIN = 0.04  # of each state's size: a surprise then costs a lapse, not a violation
 
 
 @dataclass(frozen=True)
 class Shield:
-    """`plant` has the bound as its `disturbance_set`, and the horizon and terminal set that `safety` chose."""
+    """`plant` has the bound as its `disturbance_set`, and the horizon and terminal set of `safety`."""
 
     plant: Plant
     safety: SafetyFilter

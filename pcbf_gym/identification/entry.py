@@ -35,8 +35,8 @@ def calibrate(
 ) -> Plant:
     """The plant with its equations kept, and their error against `env` measured as its `disturbance_set`.
 
-    Agents that seek the edge of the safe set run behind the shield, in rounds, until a fresh round stays within
-    the error measured before it. The result's `calibration` says what that cost and what is claimed.
+    Agents that seek the edge of the safe set run behind the shield, in rounds, until a fresh round stays
+    within the error measured before it. The result's `calibration` says what that cost and what is claimed.
 
     Args:
         env: The simulator, with no shield. Only `reset` and `step` are used.
@@ -75,8 +75,8 @@ def identify(
 ) -> Plant:
     """A plant that keeps `state_set`, whose model is learned from `env` and whose error is measured.
 
-    It works as `calibrate` does, and fits the model again after each round. With no prior, the first round has
-    no shield, and does leave the bounds.
+    It works as `calibrate` does, and fits the model again after each round. With no prior, the first round
+    has no shield, and does leave the bounds.
 
     Args:
         prior: A plant with rough equations, to which a correction is learned.

@@ -72,7 +72,7 @@ class Explorer:
         return act
 
     def _pushing(self) -> Agent:
-        """The corner that, held for some steps, goes furthest along a direction: either way, to build up a swing."""
+        """The corner that, if held, goes furthest along a direction, or either way to build up a swing."""
         rng, plant = self._rng, self._plant
         corners = np.unique([self._corner() for _ in range(_CORNERS)], axis=0)
         direction = rng.normal(size=plant.state_dim) ** 3 / self._scale  # mostly along one or two states

@@ -86,7 +86,7 @@ class Simulator:
         if is_lost and self._plant.state_set.contains(before):
             raise ValueError(
                 f"The state became {self.state} in one step from {before}, which is within the bounds, under "
-                f"the action {acted}. Check state_fn and the simulator there, or narrow the bounds or the inputs."
+                f"the action {acted}. Check state_fn and the simulator there, or narrow the bounds."
             )
         return Outcome(acted, violated, bool(terminated or truncated or is_lost))
 

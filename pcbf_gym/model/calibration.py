@@ -14,14 +14,14 @@ class Calibration:
     """The evidence behind a plant's `disturbance_set`. Every field is plain JSON, or a tuple of such.
 
     - `method`: `"calibrate"`, `"identify"` or `"fit"`.
-    - `steps`, `violations`: simulator steps spent on collecting data, and those that ended outside the bounds.
-      Logs cost none.
+    - `steps`, `violations`: simulator steps spent on collecting data, and those that ended outside the
+      bounds. Logs cost none.
     - `held_out_steps`, `held_out_beyond`: steps that played no part in choosing the model or the error bound,
       and those among them whose error exceeded it.
-    - `confidence_bound`: with 95% confidence, at most this share of such steps exceeds the bound, if steps are
-      taken as independent.
-    - `room_lost`: for each row of `state_set`, how far inside it a plan at rest must end, in that row's units.
-      `fit` builds no filter, and gives an estimate.
+    - `confidence_bound`: with 95% confidence, at most this share of such steps exceeds the bound, if steps
+      are taken as independent.
+    - `room_lost`: for each row of `state_set`, how far inside it a plan at rest must end, in that row's
+      units. `fit` builds no filter, and gives an estimate.
     - `error`: for each state, the half-width of the bound on one step's error.
     - `delay`, `state_error`: what the measurement assumed. The shield needs to be given the same.
     - `periods`: for each state, the full turn at which it was seen to wrap, or 0.
@@ -56,7 +56,7 @@ class Calibration:
 
 
 def confidence_bound(beyond: int, steps: int, doubt_share: float = 1.0) -> float:
-    """Clopper and Pearson's upper bound on a share. One of several attempts may use only a share of the doubt."""
+    """Clopper and Pearson's upper bound on a share. Each of several attempts gets a share of the doubt."""
     return 1.0 if beyond >= steps else float(betaincinv(beyond + 1, steps - beyond, 1 - _DOUBT * doubt_share))
 
 

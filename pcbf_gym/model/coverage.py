@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,8 @@ _BEYOND = 0.03  # of a range: still near, so that logs which fill a bound keep i
 _GAP = 0.2  # of a range, that may hold no step
 _THIN = 0.6  # of the box's width along a principal axis: narrower data gets a slab of its own
 _FAR = 2.0  # times the leverage of the outermost steps
+_NEAR_SHARE = 0.99  # of the probes: a few in the very corners are far from any data
+_ROUNDING = 1e-6  # of a linear programme, by which a set may seem to cross its own rows
 _PROBES, _MOVES = 400, 20
 _SHRINKING = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
 
@@ -24,50 +27,51 @@ _SHRINKING = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
 def covered_sets(
     data: Transitions, state_set: Polytope, input_set: Polytope, turns_fully: Mask
 ) -> tuple[Polytope, Polytope]:
-    """The sets cut down to the data's range, and further until hardly any `(x, u)` in them is an extrapolation.
+    """The sets cut down to the data's range, and further until hardly any `(x, u)` is an extrapolation.
 
-    States that `turn_fully` are angles with data all the way round, and get no bound.
+    `turns_fully` marks the angles that have data all the way round. They get no bound.
     """
-    n, centre = state_set.dim, np.median(data.points, axis=0)
-    rows, limits = _slabs(data.states)
-    in_all = np.vstack([rows, state_set.H]), np.append(limits, state_set.h)
-    centre[:n] = data.states[(data.states @ rows.T <= limits).all(axis=1)].mean(axis=0)
-    low, high = _padded(data.actions.min(axis=0), data.actions.max(axis=0))
-    low, high = np.maximum(low, input_set.bounding_box[0]), np.minimum(high, input_set.bounding_box[1])
-    centre[n:] = data.actions.mean(axis=0)
+    _require_variety(data)
+    slabs, limits = _slabs(data.states)
+    centre = data.points[(data.states @ slabs.T <= limits).all(axis=1)].mean(axis=0)
+    state, action = np.split(centre, [state_set.dim])
+    H, h = np.vstack([slabs, state_set.H]), np.append(limits, state_set.h)
+    ranges = Polytope.box(*_padded(data.actions.min(axis=0), data.actions.max(axis=0)))
+    G, g = np.vstack([ranges.H, input_set.H]), np.append(ranges.h, input_set.h)
     rng = np.random.default_rng(0)
-    states = _probes(*in_all, centre[:n], data.states, rng)
-    offsets = np.hstack([states, rng.uniform(low, high, (len(states), len(low)))]) - centre
-    is_near = _nearness(data.points)
-    for of_states, of_inputs in sorted(itertools.product(_SHRINKING, repeat=2), key=np.prod, reverse=True):
-        shares = np.append(np.where(turns_fully, 1.0, of_states), np.full(len(low), of_inputs))
-        if is_near(centre + shares * offsets).mean() >= 0.99:
-            binding = ~rows[:, turns_fully].any(axis=1)
-            if of_states < 1:
-                rows, limits, binding = *in_all, np.append(binding, np.ones(len(state_set.h), bool))
-            limits = rows @ centre[:n] + of_states * (limits - rows @ centre[:n])
-            low, high = (
-                (centre[n:] + of_inputs * (side - centre[n:]) for side in (low, high))
-                if of_inputs < 1
-                else (low, high)
+    probes = np.hstack([_probes(H, h, state, data.states, rng), _probes(G, g, action, data.actions, rng)])
+    of_states, of_inputs = _shrinking(data, probes, centre, turns_fully)
+    binding = ~H[:, turns_fully].any(axis=1)
+    return _cut(state_set, H[binding], h[binding], state, of_states), _cut(input_set, G, g, action, of_inputs)
+
+
+def _require_variety(data: Transitions) -> None:
+    ranges = {"State": map(_dense_range, data.states.T), "Input": ((min(u), max(u)) for u in data.actions.T)}
+    for kind, each in ranges.items():
+        for index in (index for index, (low, high) in enumerate(each) if low >= high):
+            raise ValueError(
+                f"{kind} {index} hardly ever changes in the logs, or only in leaps, so they say too little "
+                "of it. Leave it out, or log steps in which it varies smoothly."
             )
-            inputs = Polytope.box(low, high)
-            return _cut(state_set, rows[binding], limits[binding]), _cut(input_set, inputs.H, inputs.h)
+
+
+def _shrinking(data: Transitions, probes: Array, centre: Array, turns_fully: Mask) -> tuple[float, float]:
+    """The largest shares of the states' and the inputs' region that the data vouches for."""
+    is_near = _nearness(data.points)
+    for of_states, of_inputs in sorted(itertools.product(_SHRINKING, repeat=2), key=math.prod, reverse=True):
+        shares = np.append(np.where(turns_fully, 1.0, of_states), np.full(data.actions.shape[1], of_inputs))
+        if is_near(centre + shares * (probes - centre)).mean() >= _NEAR_SHARE:
+            return of_states, of_inputs
     raise ValueError(
-        "The logs cover no region of states and actions: they show too little of what other actions would have "
-        "done. That happens under one fixed controller, or with only the extreme actions. Log steps with "
-        "random actions, of all sizes, added to the controller's."
+        "The logs cover no region of states and actions: they show too little of what other actions would "
+        "have done. That happens under one fixed controller, or with only the extreme actions. Log steps "
+        "with random actions, of all sizes, added to the controller's."
     )
 
 
 def _slabs(states: Array) -> tuple[Array, Array]:
     """Rows around the data: along each state, and across each direction in which it is thin."""
     low, high = np.array([_dense_range(values) for values in states.T]).T
-    if (low >= high).any():
-        raise ValueError(
-            f"State {np.argmax(low >= high)} hardly ever changes in the logs, so they say nothing of it. Leave "
-            "it out of the state, or log steps in which it varies."
-        )
     scaled = (states - states.mean(axis=0)) / (high - low)
     axes = np.linalg.eigh(scaled.T @ scaled)[1].T / (high - low)
     least, most = np.array([_dense_range(values) for values in axes @ states.T]).T
@@ -88,9 +92,9 @@ def _padded(low: Array, high: Array) -> tuple[Array, Array]:
     return low - _BEYOND * (high - low), high + _BEYOND * (high - low)
 
 
-def _probes(H: Array, h: Array, start: Array, states: Array, rng: np.random.Generator) -> Array:
-    """Points within `H x <= h`, by hit and run, and as many on its boundary, where a shield lets agents ride."""
-    points, spread = np.tile(start, (_PROBES, 1)), np.linalg.qr(states - start, mode="r")
+def _probes(H: Array, h: Array, start: Array, samples: Array, rng: np.random.Generator) -> Array:
+    """Points within `H z <= h`, by hit and run, and as many on its boundary, where agents will ride."""
+    points, spread = np.tile(start, (_PROBES, 1)), np.linalg.qr(samples - start)[1]
     for _ in range(_MOVES):
         directions = rng.normal(size=points.shape) @ spread
         rates, room = directions @ H.T, np.maximum(h - points @ H.T, 0.0)
@@ -100,7 +104,7 @@ def _probes(H: Array, h: Array, start: Array, states: Array, rng: np.random.Gene
         )
         edge = points + ahead[:, None] * directions
         points = points + rng.uniform(-behind, ahead)[:, None] * directions
-    return np.vstack([points, edge])
+    return rng.permutation(np.vstack([points, edge]))
 
 
 def _nearness(points: Array) -> Callable[[Array], Mask]:
@@ -124,7 +128,8 @@ def _nearness(points: Array) -> Callable[[Array], Mask]:
     return lambda rows: leverage(rows) <= limit
 
 
-def _cut(bounds: Polytope, H: Array, h: Array) -> Polytope:
-    """`bounds`, with its rows first and in order, and those of the others that cut something off."""
-    cuts = bounds.support(H) > h
+def _cut(bounds: Polytope, H: Array, h: Array, centre: Array, share: float) -> Polytope:
+    """`bounds`, its rows first, within `H z <= h` shrunk to that share about the centre."""
+    h = h - (1 - share) * (h - H @ centre)
+    cuts = bounds.support(H) > h + _ROUNDING * np.abs(h - H @ centre)
     return Polytope(np.vstack([bounds.H, H[cuts]]), np.append(bounds.h, h[cuts])) if cuts.any() else bounds

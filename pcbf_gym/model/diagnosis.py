@@ -27,7 +27,7 @@ class Diagnosis:
     """Asks what the best smooth model of the steps leaves unexplained, whichever model is in use."""
 
     def __init__(self, data: Transitions, factors: Factors, state_names: Sequence[str]) -> None:
-        self._data, self._factors, self._names = data, factors, state_names
+        self._data, self._factors, self._names = data, factors, list(state_names)
         self._has_enough = len(data) >= fewest_steps(len(state_names), data.actions.shape[1])
         self._moves = data.next_states - data.states
         self._usual_move = np.sqrt(np.mean(self._moves**2, axis=0)) + 100 * data.resolution
@@ -78,14 +78,14 @@ class Diagnosis:
         ]
 
     def _late_actions(self) -> list[str]:
-        """An earlier action explains the error, and better than the whole step before does without it."""
+        """One earlier action explains nearly all of the error."""
         left = {lag: self._left_by(self._data.actions, lag).min() for lag in range(1, _LONGEST_DELAY + 1)}
         lag = min(left, key=left.__getitem__)
         if left[lag] > _EXPLAINED / 2:
             return []
         return [
-            f"Actions seem to act {lag} step{'s' * (lag > 1)} later than assumed. Add {lag} to delay, here and "
-            "in the shield; in logs, pair each step with the action that acted in it."
+            f"Actions seem to act {lag} step{'s' * (lag > 1)} later than assumed. Add {lag} to delay, here "
+            "and in the shield; in logs, pair each step with the action that acted in it."
         ]
 
     def _missing_state(self) -> list[str]:

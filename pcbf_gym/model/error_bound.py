@@ -65,7 +65,7 @@ class ErrorBound:
         return self.times(float(np.clip(affordable, _LEAST_WIDENING, _MOST_WIDENING)))
 
     def contains(self, errors: Array) -> np.ndarray:
-        return (np.abs(errors @ self.axes.T - self.middle) <= self.half_widths).all(axis=-1)
+        return np.asarray((np.abs(errors @ self.axes.T - self.middle) <= self.half_widths).all(axis=-1))
 
     def polytope(self) -> Polytope:
         low, high = self.middle - self.half_widths, self.middle + self.half_widths
@@ -75,7 +75,7 @@ class ErrorBound:
 
 
 def without_noise(errors: Array, state_slopes: Array, state_error: Array) -> Array:
-    """What is left of each error once readings that are off by up to `state_error` have explained all they can.
+    """What is left of each error once readings off by up to `state_error` have explained all they can.
 
     A reading's error `e` and the next one's `e+` add `e+ - A e`. Filters allow for that much themselves.
     """

@@ -24,7 +24,7 @@ _INPUT_WEIGHT = 10.0  # in the middle of those that filters try
 
 @dataclass(frozen=True)
 class ErrorCost:
-    """`responses[k]` is what a unit error in each state adds, `k` steps later, to each row, as a share of `room`.
+    """`responses[k]` is the share of each row's `room` that a unit error in each state takes `k` steps on.
 
     The rows are those of the state set, and then those of the input set.
     """
@@ -64,7 +64,7 @@ class ErrorCost:
         """`errors @ metric` is long for errors that take much room, such as those along an unstable mode."""
         # Each state also counts a little by itself, so that none is fitted or bounded carelessly.
         own = _OWN_WEIGHT * np.maximum(self.weights, 1 / self.scale)
-        return np.linalg.qr(np.vstack([*self.responses, np.diag(own)]), mode="r").T
+        return np.linalg.qr(np.vstack([*self.responses, np.diag(own)]))[1].T
 
     def shares(self, half_edges: Array) -> Array:
         """Of each row's room, for errors in the box with these half-edges as columns."""

@@ -49,12 +49,12 @@ def fit_logs(
     learner = Learner(state_set, input_set, periods, np.zeros(n))
     diagnosis = Diagnosis(data, learner.factors(data), names)
     findings = diagnosis.findings()
-    turns_fully = (periods > 0) & (np.ptp(data.states, axis=0) > _FULL_TURN * periods)
-    states, inputs = covered_sets(data, state_set, input_set, turns_fully)
+    # A fifth tests the bound. A fifth of the rest is kept from the fit, so that the bound sees fresh errors.
+    test, known = data[data.every(5)], data[~data.every(5)]
+    turns_fully = (periods > 0) & (np.ptp(known.states, axis=0) > _FULL_TURN * periods)
+    states, inputs = covered_sets(known, state_set, input_set, turns_fully)
     diagnosis.require_effective_inputs()
 
-    # A fifth tests the bound. Of the rest, a fifth is kept from the fit, so that the bound meets fresh errors.
-    test, known = data[data.every(5)], data[~data.every(5)]
     learner = Learner(states, inputs, periods, np.zeros(n))
     dynamics = learner.dynamics(known[~known.every(5)], base)
     cost = learner.cost(dynamics, known)

@@ -25,7 +25,7 @@ _TRUSTED = 1.2  # half-ranges of the data, past which powers level off
 
 @dataclass(frozen=True)
 class Factors:
-    """Each entry of `(x, u)` scaled to the data's range, then a sine and a cosine of each that may be an angle.
+    """Each entry of `(x, u)` scaled to the data's range, then a sine and cosine of each possible angle.
 
     In products a factor levels off smoothly beyond the data, so that far away the model is linear.
     """

@@ -7,7 +7,7 @@ from pcbf_gym.safety.filter import SafetyFilter
 
 
 def room_lost(safety: SafetyFilter) -> Array:
-    """For each row of the state set, in its own units, the widest margin that a plan at rest keeps from it."""
+    """The widest margin that a plan at rest keeps from each row of the state set, in the row's units."""
     problem = safety._problem
     margins = problem.stage_part(problem.margins.aimed).max(axis=0) * problem.frame.widths
     return margins[: problem.model.soft_count]

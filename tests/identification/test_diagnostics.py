@@ -30,7 +30,7 @@ FAULTS = {
     ),
     "far start": (
         Toy(lambda x, u: 1.05 * x + 0.01 * u, start=(5, 5)),
-        "start outside|No shield can be built",
+        "start outside the safe set.*nearer to rest",
     ),
 }
 
@@ -45,7 +45,7 @@ def test_identify_names_the_fault(fault):
 
 def test_a_state_fn_that_misses_the_speed_is_found_out():
     env = Toy()
-    with pytest.raises(ValueError, match="state seems incomplete.*error in position.*Add what is missing"):
+    with pytest.raises(ValueError, match=r"state seems incomplete.*error in position.*Add what is missing"):
         identify(env, Polytope.box(-1, 1), lambda env: env.state[:1], state_names=NAMES[:1])
     assert env.steps <= 1000
 
@@ -58,7 +58,7 @@ def test_equations_with_a_wrong_sign_are_refused_with_the_state_to_blame():
 
 
 def test_one_idle_input_among_others_is_only_a_warning(caplog):
-    plant = identify(Toy(actions=([-1, -1], [1, 1])), BOX, steps=1500)
+    plant = identify(Toy(actions=([-np.inf] * 2, [np.inf] * 2)), BOX, input_set=BOX, steps=700)
     assert "Entry 1 of the action has no measurable effect" in caplog.text
     assert len(plant.calibration.notes) == 1
 
@@ -73,6 +73,7 @@ def test_one_idle_input_among_others_is_only_a_warning(caplog):
         (lambda: identify(Toy(), BOX, prior=cart), TypeError, "prior must be a Plant"),
         (lambda: identify(Toy(), BOX, lambda env: [0.0]), ValueError, "plant has 2 states"),
         (lambda: identify(Toy(), BOX, state_error=-1), ValueError, "not negative"),
+        (lambda: identify(Toy(actions=(-np.inf, np.inf)), BOX), ValueError, "no real limits.*input_set="),
         (lambda: identify("Pendulum-v1", BOX), TypeError, "gym.make"),
         (lambda: identify(gym.make("CartPole-v1"), BOX), ValueError, "continuous action space"),
         (lambda: calibrate(Toy(), BOX), TypeError, r"use identify\(env, state_set\)"),

@@ -1,11 +1,12 @@
 import gymnasium as gym
 import numpy as np
-import pytest
 
+from envs import inverted_pendulum, measured, measured_pendulum
+from experiments import identification_evidence
 from pcbf_gym import PCBFShield, Plant, Polytope, SafetyFilter, calibrate, identify
-from tests.identification.toys import BOX, INPUTS, Toy, attacked, cart, plant_of, spring
+from tests.identification.toys import BOX, Toy, attacked, cart, plant_of, spring
 
-STEPS = 1500
+STEPS = 1000
 POINTS = np.random.default_rng(0).uniform(-0.8, 0.8, (50, 3))
 
 
@@ -41,10 +42,10 @@ def test_calibrating_makes_wrong_equations_safe_and_says_what_it_cost(caplog):
 
 def test_identifying_finds_the_equations_and_repeats_with_the_seed(tmp_path, capsys):
     env = Toy(spring)
-    plant = identify(env, BOX, steps=STEPS, seed=3)
+    plant = identify(env, BOX, steps=700, seed=3)
     assert plant.calibration.violations == env.violations > 0 and not capsys.readouterr().err
     assert np.allclose(predictions(plant), predictions(plant_of(spring)), atol=1e-6)
-    again = identify(Toy(spring), BOX, steps=STEPS, seed=3, progress=True)
+    again = identify(Toy(spring), BOX, steps=700, seed=3, progress=True)
     assert "test 1" in capsys.readouterr().err
     assert again.calibration == plant.calibration and np.array_equal(predictions(again), predictions(plant))
     plant.save(tmp_path / "plant.json")
@@ -68,13 +69,6 @@ def test_units_offsets_float32_and_an_open_bound_change_nothing():
     plant = identify(env, Polytope.box([4.9e4, -np.inf], [5.1e4, np.inf]), steps=STEPS)
     assert plant.is_linear and max(plant.calibration.room_lost) < 10
     assert_keeps_safe(env, plant)
-
-
-def test_an_unbounded_action_space_needs_an_input_set():
-    env = Toy(actions=(-np.inf, np.inf))
-    with pytest.raises(ValueError, match="no real limits.*input_set="):
-        identify(env, BOX)
-    assert identify(env, BOX, input_set=INPUTS, steps=STEPS).input_set is INPUTS
 
 
 def test_starts_outside_the_bounds_are_recovered_from_and_reported(caplog):
@@ -128,9 +122,19 @@ def test_a_bound_that_never_holds_is_returned_with_a_warning(caplog):
     assert "No test was passed" in caplog.text and "Allow more steps" in str(record)
 
 
-def test_mujocos_inverted_pendulum_needs_no_equations():
-    pytest.importorskip("mujoco")
-    from envs import measured_pendulum
+def test_textbook_equations_are_calibrated_against_mujoco():
+    equations = inverted_pendulum.PLANT.replace(disturbance_set=None, horizon=20, terminal="steady_state")
+    plant = calibrate(measured_pendulum.simulator(), equations, inverted_pendulum.mujoco_state, STEPS)
+    assert plant.horizon == 20 and plant.calibration.violations == 0
+    assert_keeps_safe(measured_pendulum.simulator(), plant, inverted_pendulum.mujoco_state)
 
-    plant = measured_pendulum.identified(steps=2000)
-    assert_keeps_safe(measured_pendulum.simulator(), plant, measured_pendulum.mujoco_state)
+
+def test_the_evidence_script_identifies_mujocos_arm(capsys):
+    identification_evidence.main(["--only", "reacher", "--steps", "600", "--budget", "1500"])
+    assert "0 violations in 600 steps, 0 not safe" in capsys.readouterr().out
+
+
+def test_an_example_measures_its_plant_only_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(measured, "FOLDER", tmp_path / "plants")
+    plants = [plant_of(cart, name="first"), plant_of(cart, name="second")]
+    assert [measured.stored("cart", lambda: plants.pop(0)).name for _ in range(2)] == ["first", "first"]

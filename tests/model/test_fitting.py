@@ -63,7 +63,7 @@ def test_logs_of_a_controller_serve_only_if_its_actions_were_varied():
     plant = fit(*run(dithered))
     assert np.allclose(plant.step([0.1, 0.1], 0.2), cart([0.1, 0.1], [0.2]), atol=1e-3)
     assert plant.is_linear and 0.002 < plant.calibration.error[1] < 0.01
-    with pytest.raises(ValueError, match="one fixed controller.*random actions"):
+    with pytest.raises(ValueError, match=r"one fixed controller.*random actions"):
         fit(*run(feedback))
 
 
