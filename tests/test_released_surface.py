@@ -17,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from pcbf_gym import PCBFShield, SafetyFilter, VectorPCBFShield, cli, plants
+from pcbf_gym import PCBFShield, Plant, Polytope, SafetyFilter, VectorPCBFShield, cli, plants
 
 MODULES = ["", ".analysis", ".analysis.trials", ".cli", ".environments", ".model", ".plants", ".report"]
 MODULES += [".safety", ".shield", ".training"]
@@ -131,3 +131,10 @@ def test_every_released_id_flag_attribute_and_info_key_is_still_there():
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_built_in_plants_keep_their_equilibria_and_scales(name):
     assert surface()["numbers"][name] == pytest.approx(released("numbers")[name], abs=1e-9)
+
+
+def test_a_users_plant_with_an_open_state_keeps_its_equilibrium_and_scales():
+    sets = {"state_set": Polytope.box([-1, -np.inf], [2, np.inf]), "input_set": Polytope.box(-1, 2)}
+    plant = Plant.continuous(lambda x, u: [x[1], u[0] - x[1] - np.sin(x[0])], 0.1, **sets)
+    found = np.concatenate([*plant.equilibrium, plant.state_scale])
+    assert found == pytest.approx([0.510180069, 0.0, 0.488334393, 1.5, 0.566018405], abs=1e-8)

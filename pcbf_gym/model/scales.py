@@ -18,6 +18,7 @@ _MOST_CROSSINGS = 100.0
 # Past this many long runs a state's half-width says nothing of its size, and only spoils the conditioning.
 _MOST_LONG_RUNS = 1e3
 _FEW_STEPS = 5
+_ALIKE = 0.5  # slopes that differ by less give much the same scales
 _STEPS_TO_SETTLE, _SETTLED = 200, 1e-3  # a step this share of the way so far: near enough for slopes
 
 
@@ -66,7 +67,9 @@ def _settled(model: Model, start: Array) -> Array | None:
         if not np.isfinite(point).all():
             break
         if (np.abs(point[:n] - before) <= _SETTLED * np.abs(point - start)[:n]).all():
-            return point if ((model.low < point) & (point < model.high)).all() else None
+            slopes = [model.local(each).successor_slope for each in (start, point)]
+            is_like_zero = np.allclose(*slopes, rtol=_ALIKE, atol=0.0)
+            return point if ((model.low < point) & (point < model.high)).all() and not is_like_zero else None
     return None
 
 
