@@ -67,8 +67,8 @@ def _settled(model: Model, start: Array) -> Array | None:
         if not np.isfinite(point).all():
             break
         if (np.abs(point[:n] - before) <= _SETTLED * np.abs(point - start)[:n]).all():
-            slopes = [model.local(each).successor_slope for each in (start, point)]
-            is_like_zero = np.allclose(*slopes, rtol=_ALIKE, atol=0.0)
+            at_zero, here = (model.local(each).successor_slope for each in (start, point))
+            is_like_zero = np.allclose(at_zero, here, rtol=_ALIKE, atol=0.0)
             return point if ((model.low < point) & (point < model.high)).all() and not is_like_zero else None
     return None
 
