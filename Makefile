@@ -7,7 +7,7 @@ demo: install
 	$(BIN)/pcbf-gym compare --jobs 2 --out runs/demo
 
 test: install
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
