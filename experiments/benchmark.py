@@ -1,4 +1,4 @@
-"""The tables of docs/performance.md: `pcbf-gym bench` at three times its default length.
+"""`pcbf-gym bench` at three times its default length, for steadier figures.
 
 Run it on an idle machine. Further arguments go to the command.
 """
