@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/pcbf-gym compare --jobs 2 --out runs/demo
 
+# Many tests start a fresh interpreter, which should not compile the package again.
 test: install
+	$(BIN)/python -m compileall -q pcbf_gym
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: install
