@@ -84,8 +84,7 @@ class Watchdog:
         """Whether each reading is known to be further from the true state than `bound`."""
         gaps = np.abs(sample.reading - sample.state)
         beyond = (gaps > bound + _READING_ROUNDING * (np.abs(sample.reading) + bound)).any(axis=-1)
-        if "misread state" not in self._warned and any_of(beyond):
-            self._warned.add("misread state")
+        if any_of(beyond) and self._first_time("misread state"):
             logger.warning(
                 "state_fn is %.3g from the environment's own state, which is more than state_error allows. "
                 "Raise that bound. If the environment's `state` is not the plant's, give the true one with "
@@ -99,18 +98,23 @@ class Watchdog:
         for env in np.extract(violated & self._promised[rows], self._env_numbers[rows]):
             self._promised[env] = False
             error, push = self._errors[env], self._pushes[env]
-            if (cause := self._likely_cause(error, push)) not in self._warned:
-                self._warned.add(cause)
+            cause = self._likely_cause(error, push)
+            if self._first_time(cause):
                 logger.warning(
                     "The state left the state set after a 'safe' status. Likely cause: %s "
                     "info['violation'] reports every step; this warning is not repeated for this cause.",
                     _CAUSES[cause].format(error=_size(error), push=push),
                 )
 
+    def _first_time(self, kind: str) -> bool:
+        """Whether this kind of warning is still to be given. From now on it counts as given."""
+        is_new = kind not in self._warned
+        self._warned.add(kind)
+        return is_new
+
     def _check_errors(self, errors: np.ndarray) -> Any:
         beyond = np.logical_not(self._safety.covers(errors))
-        if "uncovered error" not in self._warned and any_of(beyond):
-            self._warned.add("uncovered error")
+        if any_of(beyond) and self._first_time("uncovered error"):
             logger.warning(
                 "The environment's state is %.3g from the plant's prediction, which the shield's guarantee "
                 "does not cover. %s info['model_error'] has each step's error, and "
