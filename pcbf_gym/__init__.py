@@ -3,7 +3,7 @@
 from pcbf_gym import plants
 from pcbf_gym.environments import Goal, PlantEnv
 from pcbf_gym.identification import calibrate, identify
-from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
+from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope, Terminal, keep_out
 from pcbf_gym.safety import BatchResult, FilterResult, Plan, SafetyFilter, Status, UnrecoverableStateError
 from pcbf_gym.shield import PCBFShield, VectorPCBFShield, WithPlant
 
@@ -11,6 +11,7 @@ __all__ = [
     "BatchResult",
     "Ellipsoid",
     "FilterResult",
+    "FiniteSet",
     "Goal",
     "PCBFShield",
     "Plan",
@@ -25,5 +26,6 @@ __all__ = [
     "WithPlant",
     "calibrate",
     "identify",
+    "keep_out",
     "plants",
 ]

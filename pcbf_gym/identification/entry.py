@@ -14,9 +14,9 @@ from pcbf_gym.identification.campaign import Campaign
 from pcbf_gym.identification.schedule import Schedule
 from pcbf_gym.identification.simulator import Simulator
 from pcbf_gym.model import Plant, Polytope
+from pcbf_gym.model.description import HUGE
 from pcbf_gym.model.learning import standing_still
 from pcbf_gym.model.measurements import measured_once
-from pcbf_gym.model.scales import HUGE
 from pcbf_gym.shield.actions import check_action_space
 from pcbf_gym.shield.sensor import StateFn
 

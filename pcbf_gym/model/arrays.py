@@ -50,6 +50,16 @@ def as_rows(value: Any, size: int, name: str) -> Array:
     return rows
 
 
+def as_points(z: ArrayLike, dim: int) -> Array:
+    """One point or rows of them, not copied if they already fit. A column is one point."""
+    points = np.array(z, dtype=np.float64, ndmin=1, copy=None)
+    if points.shape[-1] != dim:
+        if points.shape == (dim, 1):
+            return points[:, 0]
+        raise ValueError(f"The set has {dim} dimensions, but the point has shape {points.shape}.")
+    return points
+
+
 def as_matrix(value: Any, name: str) -> Array:
     """A finite, read-only matrix; a scalar or a flat array stands for one row."""
     matrix = np.atleast_2d(as_numbers(value, name))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from numbers import Integral
 
 import casadi as ca
@@ -10,9 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pcbf_gym.model.arrays import MAX_DIMENSION, Array
+from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.disturbances import as_skewed_box, corner_points
-from pcbf_gym.model.plant import Plant
-from pcbf_gym.model.sets import Polytope
+from pcbf_gym.model.plant import Plant, rules_of
+from pcbf_gym.model.sets import Polytope, outer_polytope
+from pcbf_gym.model.terminal import Terminal, has_backup
 
 
 def checked_delay(steps: object, plant: Plant) -> int:
@@ -34,7 +37,7 @@ def delayed(plant: Plant, steps: int) -> Plant:
     """The plant with its `steps` pending actions as further states, oldest first.
 
     The state set keeps its rows, and leaves the pending actions open: each met the input set when it was
-    given. A terminal set or point says nothing of them, so only a terminal condition's name carries over.
+    given. A terminal set or point says nothing of them, so only a name or a backup carries over.
 
     >>> from pcbf_gym import plants
     >>> delayed(plants.linear(), 2).step([0.0, 0.0, 0.0, 0.25], 0.5)
@@ -43,21 +46,56 @@ def delayed(plant: Plant, steps: int) -> Plant:
     steps = checked_delay(steps, plant)
     if steps == 0:
         return plant
-    n, m = plant.state_dim, plant.input_dim
-    extra, disturbances = steps * m, plant.disturbance_set
-    x, u = ca.SX.sym("x", n + extra), ca.SX.sym("u", m)
-    queue = ca.vertcat(x[n:], u)
+    extra, disturbances = steps * plant.input_dim, plant.disturbance_set
+    queue, rules = _Queue(plant, steps), rules_of(plant)
+    x, u, p = queue.x, queue.u, queue.p
+    is_polytope = isinstance(plant.state_set, Polytope)
+    faces = outer_polytope(plant.state_set)
+    face_count = len(faces.h) * is_polytope  # the other rows become constraints
+    on_inputs = plant.input_constraints
+    terminal = plant.terminal if isinstance(plant.terminal, str) else None
+    pending_names = (f"u{j + 1} in {i}" for i in range(steps) for j in range(plant.input_dim))
     return Plant(
-        ca.Function("f", [x, u], [ca.vertcat(plant.dynamics(x[:n], queue[:m]), queue[m:])]),
-        Polytope(padded(plant.state_set.H, extra), plant.state_set.h),
+        ca.Function("f", [x, u, p], [queue.successor()]),
+        Polytope(padded(faces.H, extra), faces.h if is_polytope else faces.h + np.inf),
         plant.input_set,
+        constraints=ca.Function("c", [x, p], [rules.state_rows(queue.state, p)[face_count:, 0]]),
+        input_constraints=on_inputs and ca.Function("g", [x, u, p], [on_inputs(queue.acted_on(), u, p)]),
+        parameters=plant.parameters,
         disturbance_set=None if disturbances is None else _on_first_states(disturbances, extra),
         horizon=None if plant.horizon is None else plant.horizon + steps,
-        terminal=plant.terminal if isinstance(plant.terminal, str) else None,
+        terminal=delayed_backup(plant.terminal, plant, steps) if has_backup(plant.terminal) else terminal,
         name=plant.name,
-        state_names=(*plant.state_names, *(f"u{j + 1} in {i}" for i in range(steps) for j in range(m))),
+        state_names=(*plant.state_names, *pending_names),
         calibration=plant.calibration,
     )
+
+
+def delayed_backup(terminal: Terminal, plant: Plant, steps: int) -> Terminal:
+    """A backup of `plant`, for the delayed plant."""
+    queue, policy = _Queue(plant, steps), traced_backup(terminal, plant)
+    late = ca.Function("backup", [queue.x, queue.p], [policy(queue.acted_on(), queue.p)])
+    return Terminal(backup=late, steps=terminal.steps)
+
+
+class _Queue:
+    """The symbols of a delayed plant."""
+
+    def __init__(self, plant: Plant, steps: int) -> None:
+        n, m = plant.state_dim, plant.input_dim
+        self.x, self.u = ca.SX.sym("x", n + steps * m), ca.SX.sym("u", m)
+        self.p, self._dynamics = ca.SX.sym("p", plant.parameter_dim), plant.dynamics
+        self.state, self._pending = self.x[:n], ca.vertsplit(self.x[n:], m)
+
+    def successor(self) -> ca.SX:
+        return ca.vertcat(self._step(self.state, self._pending[0]), *self._pending[1:], self.u)
+
+    def acted_on(self) -> ca.SX:
+        """The state that a new action will meet, if the parameters stay as they are until then."""
+        return functools.reduce(self._step, self._pending, self.state)
+
+    def _step(self, state: ca.SX, action: ca.SX) -> ca.SX:
+        return self._dynamics(*(state, action, self.p)[: self._dynamics.n_in()])
 
 
 def padded(values: Array, extra: int) -> Array:

@@ -15,10 +15,14 @@ from pcbf_gym.model.algebra import Matrix, absolute, constant, largest_products
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.disturbances import as_skewed_box, corner_points
 from pcbf_gym.model.linearity import is_affine
+from pcbf_gym.model.periods import periods_of
+from pcbf_gym.model.rules import Rules
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.slopes import has_jumps, tamed
 
 Mask = NDArray[np.bool_]
+
+HUGE = 1e18  # nobody means such a bound: it stands for infinity, as 1e20 and the float32 maximum do
 
 
 @dataclass(frozen=True)
@@ -75,27 +79,29 @@ class Model:
     high: Array
     disturbance: Spread
     parameters: Array = field(default_factory=lambda: np.zeros(0))
+    actions: Array | None = None  # the rows of a finite input set; `rows` then has the box around them
 
     @classmethod
-    def of(
-        cls, dynamics: ca.Function, states: Polytope, inputs: Polytope, disturbances: Polytope | None
-    ) -> Model:
+    def of(cls, dynamics: ca.Function, rules: Rules, disturbances: Polytope | None) -> Model:
         """The middle of the disturbance set joins the dynamics, and what is left surrounds zero."""
-        n, z = states.dim, ca.SX.sym("z", states.dim + inputs.dim)
+        states, inputs = rules.state_set, rules.input_set
+        n, size = states.dim, states.dim + inputs.dim
+        z = ca.SX.sym("z", size + len(rules.parameters))
+        x, u, p = ca.vertsplit(z, [0, n, size, z.numel()])
         bias, spread = _centred(disturbances, n)
-        rows = [
-            constant(bounds.H, z) @ part - bounds.h for bounds, part in ((states, z[:n]), (inputs, z[n:]))
-        ]
+        successor, state_rows = dynamics(*(x, u, p)[: dynamics.n_in()]), rules.state_rows(x, p)
         low, high = map(np.concatenate, zip(states.bounding_box, inputs.bounding_box, strict=True))
         return cls(
             state_dim=n,
             input_dim=inputs.dim,
-            successor=ca.Function("successor", [z], [ca.densify(dynamics(z[:n], z[n:]) + bias)]),
-            rows=ca.Function("rows", [z], [ca.densify(ca.vertcat(*rows))]),
-            soft_count=len(states.h),
+            successor=ca.Function("successor", [z], [ca.densify(successor + bias)]),
+            rows=ca.Function("rows", [z], [ca.vertcat(state_rows, rules.input_rows(x, u, p))]),
+            soft_count=state_rows.numel(),
             low=low,
             high=high,
             disturbance=spread,
+            parameters=rules.parameters,
+            actions=rules.actions,
         )
 
     @cached_property
@@ -128,6 +134,31 @@ class Model:
         return (
             self if self.disturbance.is_zero else replace(self, disturbance=_centred(None, self.state_dim)[1])
         )
+
+    @cached_property
+    def periods(self) -> Array:
+        """For each state zero, or the turn after which the model repeats, if it is an unbounded angle."""
+        n = self.state_dim
+        is_open = (self.high / 2 - self.low / 2)[:n] >= HUGE / 2
+        if self.is_linear or not is_open.any():
+            return np.zeros(n)
+        candidates = is_open & self.states_that_affect(np.ones(self.row_count, bool))
+        centre = np.where(np.append(is_open, np.zeros(self.input_dim, bool)), 0.0, self.inner_point)
+        return periods_of(self.successor, self.rows, self.stage(centre), self.size, candidates)
+
+    @cached_property
+    def inner_point(self) -> Array:
+        """The middle of the box around `(x, u)`; along an open side, its point nearest to zero."""
+        is_closed = self.high / 2 - self.low / 2 < HUGE / 2
+        with np.errstate(invalid="ignore"):
+            return np.where(is_closed, self.low / 2 + self.high / 2, np.clip(0.0, self.low, self.high))
+
+    def offset(self, state: ca.SX, reference: ca.SX) -> ca.SX:
+        """`state - reference`, less any whole turns."""
+        offset = state - reference
+        for index in np.flatnonzero(self.periods).tolist():
+            offset[index] -= self.periods[index] * ca.floor(offset[index] / self.periods[index] + 0.5)
+        return offset
 
     @cached_property
     def has_jumps(self) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pcbf_gym.model.arrays import Array, frozen
-from pcbf_gym.model.description import Mask, Model
-from pcbf_gym.model.scales import HUGE, Bounds
+from pcbf_gym.model.description import HUGE, Mask, Model
+from pcbf_gym.model.scales import Bounds
 
 _DEPTHS = (0.2, 0.02, 0.002)  # how far inside the bounds to aim, in half-widths
 _STARTS = 8

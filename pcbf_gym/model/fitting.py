@@ -16,6 +16,7 @@ from pcbf_gym.model.diagnosis import Diagnosis, blame, too_large
 from pcbf_gym.model.equilibrium import rests
 from pcbf_gym.model.error_cost import HOPELESS_SHARE
 from pcbf_gym.model.learning import Learner
+from pcbf_gym.model.rules import Rules
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.sets import Polytope
 from pcbf_gym.model.transitions import Transitions, fewest_steps
@@ -61,7 +62,7 @@ def fit_logs(
     bound = learner.bound(dynamics, known, cost)
     if bound.share(cost) >= HOPELESS_SHARE:
         raise too_large(bound, cost, names, findings or [_REMEDY])
-    _require_rest(Model.of(dynamics, states, inputs, bound.polytope()))
+    _require_rest(Model.of(dynamics, Rules(states, inputs), bound.polytope()))
 
     if bound.share(cost) > _DOUBTFUL_SHARE:
         findings.append(f"Filters may find the error too large. {blame(bound, cost, names)} {_REMEDY}")

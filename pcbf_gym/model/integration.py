@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.modes import Modes, sample_modes
 from pcbf_gym.model.sets import Polytope
 
@@ -23,20 +24,22 @@ _GROSS_ERROR = 0.1  # of a mode's size in a step; RK4 gets there at 60% of its s
 _STRONG_DAMPING = math.log(0.5)  # the ODE halves the mode within a step
 _ROUNDING = 1e-9  # so that a mode exactly at the stability limit gets one verdict in any units
 
+Rate = Callable[[ca.SX], ca.SX]
+
 
 class Scheme(NamedTuple):
-    slope: Callable[[ca.Function, ca.SX, ca.SX, float], ca.SX]  # (rate, x, u, dt) -> the mean rate in a step
+    slope: Callable[[Rate, ca.SX, float], ca.SX]  # (rate, x, dt) -> the mean rate in a step
     growth: Callable[[Modes], Modes]  # what a step multiplies a mode by, where the ODE gives exp(mode)
     mishandles: Callable[[Modes], NDArray[np.bool_]]  # which modes one step gets wrong enough to act
     longest: float  # mode per substep: half the stability limit, leaving room for states not sampled
     accuracy: float  # of a mode's size, over all the substeps: what the scheme's order makes affordable
 
 
-def _rk4_slope(rate: ca.Function, x: ca.SX, u: ca.SX, dt: float) -> ca.SX:
-    k1 = rate(x, u)
-    k2 = rate(x + dt / 2 * k1, u)
-    k3 = rate(x + dt / 2 * k2, u)
-    return (k1 + 2 * k2 + 2 * k3 + rate(x + dt * k3, u)) / 6
+def _rk4_slope(rate: Rate, x: ca.SX, dt: float) -> ca.SX:
+    k1 = rate(x)
+    k2 = rate(x + dt / 2 * k1)
+    k3 = rate(x + dt / 2 * k2)
+    return (k1 + 2 * k2 + 2 * k3 + rate(x + dt * k3)) / 6
 
 
 def _rk4_growth(modes: Modes) -> Modes:
@@ -55,26 +58,34 @@ def _euler_mishandles(modes: Modes) -> NDArray[np.bool_]:
 
 
 _SCHEMES = {
-    "euler": Scheme(lambda rate, x, u, dt: rate(x, u), lambda modes: 1 + modes, _euler_mishandles, 1.0, 2e-2),
+    "euler": Scheme(lambda rate, x, dt: rate(x), lambda modes: 1 + modes, _euler_mishandles, 1.0, 2e-2),
     "rk4": Scheme(_rk4_slope, _rk4_growth, _rk4_mishandles, 1.4, 1e-3),
 }
 
 
 def discretise(
-    rate: ca.Function, dt: float, method: str, substeps: int | None, state_set: Polytope, input_set: Polytope
+    rate: ca.Function,
+    dt: float,
+    method: str,
+    substeps: int | None,
+    state_set: Polytope,
+    input_set: Polytope,
+    parameters: Array | None = None,
 ) -> ca.Function:
-    """The state after `dt` of `dx/dt = rate(x, u)`, with the input held."""
+    """The state after `dt` of `dx/dt = rate(x, u)`, or `rate(x, u, p)`, with the input and `p` held."""
     dt = checked_time_step(dt)
     if method not in tuple(_SCHEMES):
         raise ValueError(f"Unknown method {method!r}: use 'euler' or 'rk4'.")
-    if substeps is None:
-        substeps = _choose_substeps(rate, dt, method, state_set, input_set)
-    substeps = _checked_substeps(substeps)
     x, u = ca.SX.sym("x", state_set.dim), ca.SX.sym("u", input_set.dim)
+    p = [] if parameters is None else [ca.SX.sym("p", len(parameters))]
+    if substeps is None:
+        typical = rate if parameters is None else ca.Function("f", [x, u], [rate(x, u, parameters)])
+        substeps = _choose_substeps(typical, dt, method, state_set, input_set)
+    substeps = _checked_substeps(substeps)
     successor, substep = x, dt / substeps
     for _ in range(substeps):
-        successor = successor + substep * _SCHEMES[method].slope(rate, successor, u, substep)
-    return ca.Function("f", [x, u], [ca.cse(successor)])
+        successor = successor + substep * _SCHEMES[method].slope(lambda x: rate(x, u, *p), successor, substep)
+    return ca.Function("f", [x, u, *p], [ca.cse(successor)])
 
 
 def checked_time_step(dt: Any) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import threading
 from collections.abc import Callable
 
 import casadi as ca
@@ -10,6 +12,7 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 
 _MOST_WORK_TO_UNROLL = 20_000
+_MOST_KERNELS = 16  # of one function: one for each number of rows that it has met
 
 
 class Kernel:
@@ -36,6 +39,34 @@ class Kernel:
             raise AssertionError(f"{name} does not match the function's memory layout")
         self.arrays[name] = array
         return array.data
+
+
+class Evaluator:
+    """A function of vectors, called from any thread. Rows of vectors give rows, and a lone one is shared."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._function, self._per_thread = function, threading.local()
+
+    def __call__(self, *arguments: Array) -> Array:
+        shape = arguments[0].shape[:-1]
+        count = math.prod(shape)
+        if not count:
+            return np.zeros((*shape, self._function.numel_out(0)))
+        kernel, slots, result = self._kernel(count)
+        for slot, argument in zip(slots, arguments, strict=True):
+            slot[:] = argument if argument.ndim <= 2 else argument.reshape(slot.shape)
+        kernel.run()
+        return result.reshape(*shape, -1).copy()
+
+    def _kernel(self, count: int) -> tuple[Kernel, list[Array], Array]:
+        kernels = vars(self._per_thread)
+        if (known := kernels.get(str(count))) is None:
+            if len(kernels) > _MOST_KERNELS:
+                kernels.clear()
+            kernel = Kernel(self._function.map(count))
+            *slots, result = (array.reshape(count, array.size // count) for array in kernel.arrays.values())
+            known = kernels[str(count)] = kernel, slots, result
+        return known
 
 
 def function(name: str, inputs: dict[str, ca.MX], outputs: dict[str, ca.MX], work: int) -> ca.Function:

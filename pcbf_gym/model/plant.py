@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypedDict, Unpack
@@ -14,24 +13,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import expm
 
-from pcbf_gym.model.arrays import Array, as_matrix, as_rows, as_vector, frozen
+from pcbf_gym.model.arrays import Array, as_matrix, as_points, as_rows, as_vector, frozen
+from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
 from pcbf_gym.model.fitting import fit_logs
+from pcbf_gym.model.forecasts import NO_PARAMETERS, as_forecast, typical_parameters
 from pcbf_gym.model.integration import checked_time_step, discretise
-from pcbf_gym.model.kernel import Kernel
+from pcbf_gym.model.kernel import Evaluator
 from pcbf_gym.model.learning import standing_still
 from pcbf_gym.model.linearity import is_affine
+from pcbf_gym.model.rules import Rules, check_sets
 from pcbf_gym.model.saved import plant_file
 from pcbf_gym.model.scales import Bounds
-from pcbf_gym.model.sets import Polytope
-from pcbf_gym.model.terminal import TerminalChoice
-from pcbf_gym.model.tracing import trace
+from pcbf_gym.model.sets import InputSet, Polytope, StateSet, outer_polytope
+from pcbf_gym.model.signatures import trace_with_parameters
+from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
 from pcbf_gym.model.transitions import Transitions
 
-Equations = Callable[[Any, Any], Any]
+Equations = Callable[..., Any]
+
+_NEW = ("constraints", "input_constraints", "parameters")
 
 
 class Details(TypedDict, total=False):
@@ -43,6 +47,9 @@ class Details(TypedDict, total=False):
     name: str
     state_names: Sequence[str] | None
     calibration: Calibration | None
+    constraints: Equations | Sequence[Equations] | None
+    input_constraints: Equations | Sequence[Equations] | None
+    parameters: ArrayLike | None
 
 
 class Plant:
@@ -50,6 +57,10 @@ class Plant:
 
     Build one with `linear`, `discrete`, `continuous`, `from_state_space` or `fit`. Each also takes:
 
+    - `constraints`, `input_constraints`: functions `c(x)` and `g(x, u)`, written like the model. They return
+      a sequence, and allow what makes every entry at most zero.
+    - `parameters`: a typical value of a vector `p` that comes from outside. `f`, `c` and `g` may each take it
+      as a last argument.
     - `disturbance_set`: where `w` lies in `x+ = f(x, u) + w`: a bounded polytope, or samples of `w`, one a
       row, which stand for their hull. It need not contain zero.
     - `horizon`, `terminal`: what filters use by default; automatic if left out.
@@ -68,8 +79,8 @@ class Plant:
     def __init__(
         self,
         dynamics: ca.Function,
-        state_set: Polytope,
-        input_set: Polytope,
+        state_set: StateSet,
+        input_set: InputSet,
         *,
         disturbance_set: Polytope | ArrayLike | None = None,
         horizon: int | None = None,
@@ -77,8 +88,11 @@ class Plant:
         name: str = "plant",
         state_names: Sequence[str] | None = None,
         calibration: Calibration | None = None,
+        constraints: Equations | Sequence[Equations] | None = None,
+        input_constraints: Equations | Sequence[Equations] | None = None,
+        parameters: ArrayLike | None = None,
     ) -> None:
-        _check_sets(state_set, input_set)
+        check_sets(state_set, input_set)
         if not isinstance(calibration, Calibration | None):
             raise TypeError(
                 f"calibration must be another plant's calibration or None, not {type(calibration).__name__}. "
@@ -86,28 +100,59 @@ class Plant:
             )
         self.calibration = calibration
         self.state_set, self.input_set = state_set, input_set
-        self.state_dim, self.input_dim = n, m = state_set.dim, input_set.dim
+        self.state_dim, self.input_dim, n = state_set.dim, input_set.dim, state_set.dim
         self.disturbance_set = (
             None if disturbance_set is None else checked_disturbance_set(disturbance_set, n)
         )
-        self.horizon, self.terminal, self.name = horizon, terminal, name
+        self.horizon, self.name = horizon, name
         self.state_names = tuple(state_names or (f"x{index + 1}" for index in range(n)))
         if len(self.state_names) != n:
             raise ValueError(f"state_names has {len(self.state_names)} names, but the plant has {n} states.")
+        self.parameters = None if parameters is None else typical_parameters(parameters)
+        self.parameter_dim = 0 if self.parameters is None else len(self.parameters)
+        self._set_dynamics(dynamics)
+        self._set_constraints(constraints, input_constraints)
+        if has_backup(terminal):
+            terminal = Terminal(backup=traced_backup(terminal, self), steps=terminal.steps)
+        self.terminal = terminal
+
+    def _set_dynamics(self, dynamics: ca.Function) -> None:
+        n, m = self.state_dim, self.input_dim
         if dynamics.numel_in(0) != n or dynamics.numel_in(1) != m:
             raise ValueError(
                 f"The model has {dynamics.numel_in(0)} states and {dynamics.numel_in(1)} inputs, but "
                 f"state_set has {n} dimensions and input_set {m}."
             )
-        x, u = ca.SX.sym("x", n), ca.SX.sym("u", m)
-        successor = ca.densify(dynamics(x, u))
-        self.dynamics = ca.Function("f", [x, u], [successor], ["x", "u"], ["successor"])
+        if dynamics.n_in() > 2 and dynamics.numel_in(2) != self.parameter_dim:
+            raise ValueError(
+                f"The model takes {dynamics.numel_in(2)} parameters, but parameters has {self.parameter_dim}."
+            )
+        x, u, p = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("p", self.parameter_dim)
+        successor = ca.densify(dynamics(*(x, u, p)[: dynamics.n_in()]))
+        count = 3 if self.parameter_dim else 2
+        self.dynamics = ca.Function("f", [x, u, p][:count], [successor], list("xup"[:count]), ["successor"])
         self.is_linear = is_affine(self.dynamics)
         self.A: Array | None = None
         self.B: Array | None = None
         if self.is_linear:
             self.A, self.B = (frozen(ca.evalf(ca.jacobian(successor, each))) for each in (x, u))
-        self._per_thread = threading.local()
+        self._successor = Evaluator(self.dynamics)
+
+    def _set_constraints(self, on_states: Any, on_inputs: Any) -> None:
+        def traced(rows: Any, name: str, *regions: InputSet) -> ca.Function | None:
+            function = None if rows is None else trace_with_parameters(rows, regions, self.parameters, name)
+            return function if function is not None and function.numel_out(0) else None
+
+        self.constraints = traced(on_states, "constraints", self.state_set)
+        self.input_constraints = traced(on_inputs, "input_constraints", self.state_set, self.input_set)
+        if self.constraints is None and not len(outer_polytope(self.state_set).h):
+            raise ValueError(
+                "state_set has no finite bound, so there is nothing to keep. Bound at least one state, or "
+                "give constraints."
+            )
+        self._rules = Rules(
+            self.state_set, self.input_set, self.constraints, self.input_constraints, self.parameters
+        )
 
     @classmethod
     def linear(
@@ -115,8 +160,8 @@ class Plant:
         A: Any,
         B: ArrayLike | None = None,
         *,
-        state_set: Polytope,
-        input_set: Polytope,
+        state_set: StateSet,
+        input_set: InputSet,
         **details: Unpack[Details],
     ) -> Plant:
         """`x+ = A x + B u`. A flat `B` is one column. A discrete state-space object may stand for both."""
@@ -134,10 +179,10 @@ class Plant:
 
     @classmethod
     def discrete(
-        cls, f: Equations, *, state_set: Polytope, input_set: Polytope, **details: Unpack[Details]
+        cls, f: Equations, *, state_set: StateSet, input_set: InputSet, **details: Unpack[Details]
     ) -> Plant:
         """`x+ = f(x, u)`, with `f` written with NumPy or CasADi functions."""
-        return cls(_trace_model(f, state_set, input_set), state_set, input_set, **details)
+        return cls(_trace_model(f, state_set, input_set, _typical(details)), state_set, input_set, **details)
 
     @classmethod
     def continuous(
@@ -146,8 +191,8 @@ class Plant:
         dt: float,
         method: str = "rk4",
         *,
-        state_set: Polytope,
-        input_set: Polytope,
+        state_set: StateSet,
+        input_set: InputSet,
         substeps: int | None = None,
         **details: Unpack[Details],
     ) -> Plant:
@@ -155,8 +200,10 @@ class Plant:
 
         Left out, it is one step, unless the ODE is too stiff for that: a warning gives the number chosen.
         """
-        rate = _trace_model(ode, state_set, input_set)
-        dynamics = discretise(rate, dt, method, substeps, state_set, input_set)
+        parameters = _typical(details)
+        rate = _trace_model(ode, state_set, input_set, parameters)
+        bounds = outer_polytope(state_set), outer_polytope(input_set)
+        dynamics = discretise(rate, dt, method, substeps, *bounds, parameters)
         return cls(dynamics, state_set, input_set, **details)
 
     @classmethod
@@ -165,8 +212,8 @@ class Plant:
         system: Any,
         dt: float | None = None,
         *,
-        state_set: Polytope,
-        input_set: Polytope,
+        state_set: StateSet,
+        input_set: InputSet,
         **details: Unpack[Details],
     ) -> Plant:
         """A python-control or SciPy state-space object. A continuous one is discretised exactly at `dt`."""
@@ -202,7 +249,7 @@ class Plant:
         With a `prior`, a correction to its equations is learned. Both sets are cut down to what the logs
         cover, so that no state far from them is called safe. `calibration` says what was measured and cut.
         """
-        _check_sets(state_set, input_set)
+        check_sets(state_set, input_set)
         n, m = state_set.dim, input_set.dim
         if not isinstance(prior, Plant | None):
             raise TypeError(f"prior must be a Plant or None, not {type(prior).__name__}.")
@@ -225,27 +272,54 @@ class Plant:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plant as JSON. If that fails, a file that is already there stays as it was."""
-        plant_file.save({"dynamics": self.dynamics, **self._settings()}, path)
+        settings = {
+            key: value for key, value in self._settings().items() if value is not None or key not in _NEW
+        }
+        plant_file.save({"dynamics": self.dynamics, **settings}, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Plant:
         """The plant that `save` wrote. The file holds no code, so loading runs none."""
         return plant_file.load(path, cls)
 
-    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """The next state, without disturbance. Rows of states and inputs give rows; a column is one state."""
+    def step(self, x: ArrayLike, u: ArrayLike, parameters: ArrayLike | None = None) -> Array:
+        """The next state, without disturbance. Rows of states and inputs give rows; a column is one state.
+
+        `parameters` are one vector, or one for each row. Left out, they are the typical ones.
+        """
         n, m = self.state_dim, self.input_dim
         if np.ndim(x) < 2 or (n > 1 and np.shape(x) == (n, 1)):
-            return self._evaluate(1, as_vector(x, n, "The state"), as_vector(u, m, "The input"))
-        states, inputs = as_rows(x, n, "states"), as_rows(u, m, "inputs")
-        if len(states) != len(inputs):
-            raise ValueError(f"There are {len(states)} states but {len(inputs)} inputs.")
-        return self._evaluate(len(states), states, inputs).reshape(-1, n) if len(states) else states
+            states, inputs = as_vector(x, n, "The state"), as_vector(u, m, "The input")
+        else:
+            states, inputs = as_rows(x, n, "states"), as_rows(u, m, "inputs")
+            if len(states) != len(inputs):
+                raise ValueError(f"There are {len(states)} states but {len(inputs)} inputs.")
+        if parameters is None and self.parameters is None:
+            return self._successor(states, inputs)
+        return self._successor(states, inputs, self._parameters_for(states, parameters))
+
+    def violation(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any:
+        """`max(c(x), 0)` over `state_set` and `constraints`: a float, or an array for rows of states."""
+        states = as_points(x, self.state_dim)
+        return self._rules.violation(
+            states, None if parameters is None else self._parameters_for(states, parameters)
+        )
+
+    def _parameters_for(self, states: Array, given: ArrayLike | None) -> Array:
+        if self.parameters is None:
+            raise ValueError(NO_PARAMETERS)
+        rows = self.parameters[None] if given is None else as_forecast(given, self.parameter_dim)
+        if len(rows) not in (1, states.size // self.state_dim):
+            raise ValueError(
+                f"There are {len(rows)} rows of parameters for {states.size // self.state_dim} states. Give "
+                "one vector, such as a forecast's first row, or one for each state."
+            )
+        return rows
 
     @cached_property
     def equilibrium(self) -> tuple[Array, Array]:
         """A steady state and its input, as near to the middle of the sets as was found."""
-        undisturbed = Model.of(self.dynamics, self.state_set, self.input_set, None)
+        undisturbed = Model.of(self.dynamics, self._rules, None)
         for model in (undisturbed,) if self.disturbance_set is None else (undisturbed, self._model):
             for rest in rests(model, Bounds.of(model)):
                 return rest.point[: self.state_dim], rest.point[self.state_dim :]
@@ -269,19 +343,7 @@ class Plant:
 
     @cached_property
     def _model(self) -> Model:
-        return Model.of(self.dynamics, self.state_set, self.input_set, self.disturbance_set)
-
-    def _evaluate(self, count: int, x: Array, u: Array) -> Array:
-        kernels: dict[int, Kernel] = vars(self._per_thread).setdefault("kernels", {})
-        if count not in kernels:
-            if len(kernels) > 16:
-                kernels.clear()
-            kernels[count] = Kernel(self.dynamics.map(count))
-        kernel = kernels[count]
-        arrays: dict[str, Array] = kernel.arrays
-        arrays["x"][:], arrays["u"][:] = x, u
-        kernel.run()
-        return arrays["successor"].copy()
+        return Model.of(self.dynamics, self._rules, self.disturbance_set)
 
     def _settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("state_set", "input_set", *Details.__annotations__)}
@@ -305,28 +367,25 @@ def model_of(plant: Plant) -> Model:
     return plant._model
 
 
-def _trace_model(f: Equations, state_set: Polytope, input_set: Polytope) -> ca.Function:
-    _check_sets(state_set, input_set)
-    traced = trace(f, [state_set, input_set], "The model")
+def rules_of(plant: Plant) -> Rules:
+    """Its sets and constraints, row by row."""
+    return plant._rules
+
+
+def _typical(details: Details) -> Array | None:
+    parameters = details.get("parameters")
+    return None if parameters is None else typical_parameters(parameters)
+
+
+def _trace_model(
+    f: Equations, state_set: StateSet, input_set: InputSet, parameters: Array | None
+) -> ca.Function:
+    """A function of `(x, u)`, and of `p` if there are parameters."""
+    check_sets(state_set, input_set)
+    traced = trace_with_parameters(f, [state_set, input_set], parameters, "The model")
     if traced.numel_out(0) != state_set.dim:
         raise ValueError(
             f"The model returns {traced.numel_out(0)} values, but state_set has {state_set.dim} dimensions."
         )
-    return traced
-
-
-def _check_sets(state_set: Polytope, input_set: Polytope) -> None:
-    for name, polytope in (("state_set", state_set), ("input_set", input_set)):
-        if not isinstance(polytope, Polytope):
-            raise TypeError(
-                f"{name} must be a Polytope, such as Polytope.box(low, high), not {type(polytope).__name__}."
-            )
-        low, high = polytope.bounding_box
-        if (low >= high).any():
-            raise ValueError(f"{name} has no interior: entry {np.argmax(low >= high)} is fixed. Widen it.")
-    if not len(state_set.h):
-        raise ValueError(
-            "state_set has no finite bound, so there is nothing to keep. Bound at least one state."
-        )
-    if not np.isfinite(input_set.bounding_box).all():
-        raise ValueError("input_set must be bounded. Give every input the limits of its actuator.")
+    x, u, p = traced.sx_in()
+    return ca.Function("f", [x, u], [traced(x, u, p)]) if parameters is None else traced

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcbf_gym.model.arrays import Array, frozen
-from pcbf_gym.model.description import Mask, Model
+from pcbf_gym.model.description import HUGE, Mask, Model
 
-HUGE = 1e18  # nobody means such a bound: it stands for infinity, as 1e20 and the float32 maximum do
 _SHORT_RUN, _LONG_RUN = 60, 1_000  # steps: an ordinary horizon, and the longest automatic one
 # A side is as good as open this many long runs away, or a few runs away and far beyond the other side.
 _NEVER_REACHED, _SELDOM_REACHED, _LOPSIDED = 1e9, 3.0, 100.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +15,14 @@ from pcbf_gym.model.arrays import (
     as_flat,
     as_matrix,
     as_numbers,
+    as_points,
     as_vector,
     frozen,
     require_dimension,
     require_finite,
 )
 from pcbf_gym.model.corners import anticlockwise, list_corners
+from pcbf_gym.model.finite_set import FiniteSet
 from pcbf_gym.model.hulls import PointHull
 from pcbf_gym.model.inequalities import essential_rows, inner_ball, is_empty, maximise, resolves_every_row
 
@@ -108,7 +110,7 @@ class Polytope:
 
     def violation(self, z: ArrayLike) -> Any:
         """`max(c(z), 0)` with `c(z) = H z - h`: a float, or an array for rows of points."""
-        points = _as_points(z, self.dim)
+        points = as_points(z, self.dim)
         if points.ndim == 1:
             return float((self.H.dot(points) - self.h).max(initial=0.0))
         return (points @ self.H.T - self.h).max(axis=-1, initial=0.0)
@@ -119,7 +121,7 @@ class Polytope:
 
     def support(self, directions: ArrayLike) -> Any:
         """The largest `d . z` over the set: a float, or an array for rows of directions."""
-        rows = _as_points(directions, self.dim)
+        rows = as_points(directions, self.dim)
         if self.is_box:
             low, high = self.bounding_box
             return (rows * np.where(rows > 0, high, np.where(rows < 0, low, 0.0))).sum(axis=-1)
@@ -193,12 +195,12 @@ class Hull(Polytope):
 
     def contains(self, z: ArrayLike) -> Any:
         """Membership up to rounding, so that every sample is in: a bool, or an array for rows of points."""
-        points = _as_points(z, self.dim)
+        points = as_points(z, self.dim)
         inside = self.geometry.is_near(points.reshape(-1, self.dim), np.zeros(self.dim))
         return inside.reshape(points.shape[:-1]) if points.ndim > 1 else bool(inside[0])
 
     def support(self, directions: ArrayLike) -> Any:
-        rows = _as_points(directions, self.dim)
+        rows = as_points(directions, self.dim)
         return self.geometry.support(rows.reshape(-1, self.dim)).reshape(rows.shape[:-1])[()]
 
     def reduced(self) -> Polytope:
@@ -222,15 +224,23 @@ class Ellipsoid:
             raise ValueError(f"center must be finite, not {self.center}.")
         self._to_unit_ball = frozen(np.linalg.cholesky(self.P / self.level).T)
 
+    @cached_property
+    def bounding_box(self) -> tuple[Array, Array]:
+        return frozen(-self.support(-np.eye(self.dim))), frozen(self.support(np.eye(self.dim)))
+
+    def violation(self, z: ArrayLike) -> Any:
+        """How far the quadratic form is above `level`, or zero: a float, or an array for rows of points."""
+        offsets = as_points(z, self.dim) - self.center
+        excess = np.maximum(((offsets @ self.P) * offsets).sum(axis=-1) - self.level, 0.0)
+        return excess if offsets.ndim > 1 else float(excess)
+
     def contains(self, z: ArrayLike) -> Any:
         """A bool, or an array for rows of points."""
-        offsets = _as_points(z, self.dim) - self.center
-        inside = ((offsets @ self.P) * offsets).sum(axis=-1) <= self.level
-        return inside if offsets.ndim > 1 else bool(inside)
+        return self.violation(z) <= 0.0
 
     def support(self, directions: ArrayLike) -> Any:
         """The largest `d . z` over the set: a float, or an array for rows of directions."""
-        rows = _as_points(directions, self.dim)
+        rows = as_points(directions, self.dim)
         return rows @ self.center + np.linalg.norm(rows @ np.linalg.inv(self._to_unit_ball), axis=-1)
 
     def volume(self) -> float:
@@ -239,6 +249,15 @@ class Ellipsoid:
 
     def __repr__(self) -> str:
         return f"Ellipsoid({self.P.tolist()}, {self.level}, {self.center.tolist()})"
+
+
+StateSet: TypeAlias = Polytope | Ellipsoid
+InputSet: TypeAlias = Polytope | Ellipsoid | FiniteSet
+
+
+def outer_polytope(region: InputSet) -> Polytope:
+    """A polytope itself, or else the box around the set."""
+    return region if isinstance(region, Polytope) else Polytope.box(*region.bounding_box)
 
 
 def working_bounds(region: Polytope | Ellipsoid) -> tuple[Array, Array]:
@@ -262,12 +281,3 @@ def positive_definite(value: ArrayLike, name: str) -> Array:
     except np.linalg.LinAlgError:
         raise ValueError(f"{name} must be positive definite, but has an eigenvalue <= 0.") from None
     return frozen((matrix + matrix.T) / 2)
-
-
-def _as_points(z: ArrayLike, dim: int) -> Array:
-    points = np.array(z, dtype=np.float64, ndmin=1, copy=None)
-    if points.shape[-1] != dim:
-        if points.shape == (dim, 1):
-            return points[:, 0]
-        raise ValueError(f"The set has {dim} dimensions, but the point has shape {points.shape}.")
-    return points

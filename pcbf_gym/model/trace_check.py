@@ -25,7 +25,7 @@ def disagreement(
     """What is wrong with `traced`, as the rest of a sentence about `f`."""
     rng = np.random.default_rng(0)
     complaint: str | None = "gives NaN or infinity at every point tried within the bounds."
-    for arguments in zip(*(_sample_around(domain, rng) for domain in domains), strict=True):
+    for arguments in zip(*(sample_around(domain, rng) for domain in domains), strict=True):
         try:
             plain = _call_plainly(f, arguments)
         except Exception as error:  # such as a singular matrix, which other points may not meet
@@ -66,7 +66,7 @@ def _agree(plain: Array, symbolic: Array, traced: ca.Function, arguments: Sequen
     return bool((excess <= np.ptp(nearby, axis=0)[is_finite]).all())
 
 
-def _sample_around(domain: Polytope | Ellipsoid, rng: np.random.Generator) -> Array:
+def sample_around(domain: Polytope | Ellipsoid, rng: np.random.Generator) -> Array:
     """Points at distances of every size from the one nearest to zero, so that a far bound hides nothing."""
     low, high = working_bounds(domain)
     start = np.clip(0.0, low, high)

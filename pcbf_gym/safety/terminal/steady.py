@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from pcbf_gym.model.algebra import constant
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.scales import HUGE
+from pcbf_gym.model.description import HUGE
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.tolerances import FLOAT64_NOISE, NO_ROOM, PROOF
