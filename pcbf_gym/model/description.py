@@ -154,10 +154,10 @@ class Model:
             return np.where(is_closed, self.low / 2 + self.high / 2, np.clip(0.0, self.low, self.high))
 
     def offset(self, state: ca.SX, reference: ca.SX) -> ca.SX:
-        """`state - reference`, less any whole turns."""
+        """`state - reference`, less any whole turns. Columns are states."""
         offset = state - reference
         for index in np.flatnonzero(self.periods).tolist():
-            offset[index] -= self.periods[index] * ca.floor(offset[index] / self.periods[index] + 0.5)
+            offset[index, :] -= self.periods[index] * ca.floor(offset[index, :] / self.periods[index] + 0.5)
         return offset
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,33 @@ def as_forecast(value: Any, size: int, name: str = "parameters") -> Array:
     if not math.isfinite(np.vdot(forecast, forecast)):
         require_finite(forecast, name)
     return forecast
+
+
+def checked_forecast(value: Any, size: int) -> Array | None:
+    """None for a plant with no parameters. Any other needs them: the typical ones could be far off."""
+    if value is None:
+        if size:
+            raise ValueError(
+                f"This plant has {size} parameter{'s' * (size > 1)}. Pass the present values, or a forecast, "
+                "as parameters=...; plant.parameters has the typical ones."
+            )
+        return None
+    if not size:
+        raise ValueError(NO_PARAMETERS)
+    return as_forecast(value, size)
+
+
+def as_forecasts(value: Any, size: int, count: int) -> Sequence[Array | None]:
+    """One for each of `count` states, from one shared vector or from a vector or forecast each."""
+    is_listed = isinstance(value, Sequence) or np.ndim(value) > 0
+    if not (size and is_listed) or (len(value) == size and np.ndim(value[0]) == 0):
+        return [checked_forecast(value, size)] * count
+    if len(value) != count:
+        raise ValueError(
+            f"parameters has {len(value)} entries for {count} states. Give one vector of shape ({size},) for "
+            "all, or a vector or a forecast for each state."
+        )
+    return [as_forecast(each, size, f"parameters[{index}]") for index, each in enumerate(value)]
 
 
 def without_repeats(forecast: Array) -> Array:

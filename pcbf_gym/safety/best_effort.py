@@ -34,7 +34,7 @@ def best_effort(step: Step) -> FilterResult:
         if no_worse := [each for each in solved if each.violation <= least_violation]:
             best = min(best, *no_worse, key=merit)
             break
-    action = problem.admissible(step.state, best.stages[0, len(step.state) : problem.model.size])
+    action = problem.admissible(best.stages[0])
     step.memory.plan = best.shifted if math.isfinite(best.violation) else None
     step.memory.was = Status.UNRECOVERABLE
     return FilterResult(

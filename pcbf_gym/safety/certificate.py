@@ -89,7 +89,7 @@ class Certificate:
 
     def __init__(self, problem: Problem, slides: bool = False) -> None:
         self._problem, self._no_margins = problem, np.zeros(problem.row_count)
-        tangent = Tangent(problem)
+        tangent, model = Tangent(problem), problem.model
         tube, self._rollout = TubeAlong(tangent), Rollout(problem, tangent.plan, slides)
         rollout, is_linear = self._rollout, problem.model.is_linear
         self._bare = Judge(problem, rollout, Margins(*[self._no_margins] * 3))
@@ -113,10 +113,12 @@ class Certificate:
         self._judge = in_turn(
             [*([rollout.run] if is_linear else [tangent.update, tube.update]), self._full.run, self._record]
         )
-        self._first_stage, self._is_inside = problem.frame.stage[None].copy(), np.zeros(1)
+        # One row of parameters a stage. Whatever a plan holds, it is judged by these.
+        self.forecast = rollout.forecast
+        self._first_stage, self._is_inside = problem.frame.rest.point[None].copy(), np.zeros(1)
         self._state_test = Sweep(
-            lambda z: {"is_inside": ca.logic_all(problem.model.rows(z)[: problem.model.soft_count] <= 0)},
-            {"z": self._first_stage},
+            lambda z, p: {"is_inside": ca.logic_all(model.rows(ca.vertcat(z, p))[: model.soft_count] <= 0)},
+            {"z": self._first_stage, "p": self.forecast[:1]},
             {"is_inside": self._is_inside},
         )
 

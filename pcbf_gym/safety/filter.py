@@ -14,21 +14,20 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array, as_numbers, as_rows, as_vector, require_finite
+from pcbf_gym.model.backup import traced_backup
+from pcbf_gym.model.description import Mask
 from pcbf_gym.model.disturbances import is_within
+from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
 from pcbf_gym.model.plant import model_of
-from pcbf_gym.model.sweep import traced_once
-from pcbf_gym.model.terminal import TerminalChoice
-from pcbf_gym.safety import barrier
-from pcbf_gym.safety.closed_form import safe_interval
-from pcbf_gym.safety.design import design, horizon_note
-from pcbf_gym.safety.ladder import Ladder
+from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
+from pcbf_gym.safety.design import design
+from pcbf_gym.safety.engine import Engine
 from pcbf_gym.safety.options import Options, check_horizon
-from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.planning import Planning
 from pcbf_gym.safety.results import BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
-from pcbf_gym.safety.solvers.bank import SolverBank, attempt
+from pcbf_gym.safety.solvers.bank import attempt
 from pcbf_gym.safety.solvers.base import Memory
 from pcbf_gym.safety.terminal.choice import suits_disturbances
-from pcbf_gym.safety.tube import RESERVE
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -59,7 +58,7 @@ class SafetyFilter:
         margin: planned states keep this far inside the bounds, against model error. It proves nothing.
         state_error: a bound on the error of each state that the filter is given. The true state stays safe.
         slack_norm: "inf" for one slack a stage; 1 or 2 for that norm of one slack a constraint row.
-        hard_rows: rows of `plant.state_set` that get no slack.
+        hard_rows: state rows that get no slack: those of `plant.state_set`, then the `constraints`.
         terminal_weight: the price of missing the terminal set, which is otherwise a hard constraint.
         lyapunov, lyapunov_rate: a matrix `P` asks that `x' P x`, about `plant.equilibrium`, fall by this
             share each step, as far as safety allows.
@@ -101,51 +100,59 @@ class SafetyFilter:
         horizon = plant.horizon if horizon is None else horizon
         horizon = None if horizon is None else check_horizon(horizon, plant)
         self._build(
-            plant, design(model_of(plant), _terminal_choice(plant, terminal, options), horizon, options)
+            plant, options, _engine(plant, _terminal_choice(plant, terminal, options), horizon, options)
         )
         self._memories: defaultdict[int, Memory] = defaultdict(Memory)
         self._warned: set[str] = set()
         if logger.isEnabledFor(logging.INFO):
             logger.info(self.describe())
 
-    def _build(self, plant: Plant, problem: Problem) -> None:
-        self.plant, self.horizon, self.terminal = plant, problem.horizon, problem.terminal
-        with traced_once(problem.library):
-            self._problem, self._solvers = problem, SolverBank(problem)
-        self._interval = safe_interval(problem)
-        self._ladder = Ladder(self._solvers, self._interval)
+    def _build(self, plant: Plant, options: Options, engine: Engine) -> None:
+        self.plant, self.horizon, self.terminal = plant, engine.horizon, engine.terminal
+        self._options, self._engine = options, engine
+        self._interval = engine.interval if isinstance(engine, Planning) else None
         self._state_shape, self._action_shape = (plant.state_dim,), (plant.input_dim,)
-        rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
-        self._allowed_error = rounding + problem.options.margin + _misreading(problem)
-        self._horizon_note: str | None = None
 
     def describe(self) -> str:
         """What was chosen, what is proved of it, and whether the horizon is what limits the safe set."""
-        if self._horizon_note is None:
-            self._horizon_note = horizon_note(self._problem)
-        return self._summary() + self._horizon_note
+        return self._summary() + self._engine.horizon_note()
 
     def _summary(self) -> str:
-        standing = "proved" if self.plant.is_linear else "to first order along each plan"
         sources = ["the disturbance set"] * (self.plant.disturbance_set is not None)
-        sources += ["the state error"] * bool(self._problem.options.state_error.any())
-        robust = f", robust to {' and '.join(sources)} ({standing})" if sources else ""
-        backend = self._problem.options.backend
-        return f"Horizon {self.horizon}, {backend} backend{robust}. Plans end in {self.terminal}."
+        sources += ["the state error"] * bool(self._options.state_error.any())
+        robust = f", robust to {' and '.join(sources)} ({self._engine.standing()})" if sources else ""
+        return (
+            f"Horizon {self.horizon}, {self._options.backend} backend{robust}. Plans end in {self.terminal}."
+        )
 
-    def filter(self, x: ArrayLike, u: ArrayLike) -> FilterResult:
-        """The action nearest to the proposal `u` that keeps the promise of the state's status."""
+    def filter(self, x: ArrayLike, u: ArrayLike, parameters: ArrayLike | None = None) -> FilterResult:
+        """The action nearest to the proposal `u` that keeps the promise of the state's status.
+
+        A plant with `parameters` needs them at every call: a vector, or a forecast whose row `k` holds `k`
+        steps from now, and whose last row holds for ever.
+        """
         state = _vector(x, self._state_shape, "The state")
         if not math.isfinite(sum(state.tolist())):
             require_finite(state, "The state")
-        return self._filter(0, state, _vector(u, self._action_shape, "The action"))
+        forecast = checked_forecast(parameters, self.plant.parameter_dim)
+        return self._filter(0, state, _vector(u, self._action_shape, "The action"), forecast)
+
+    def safe_actions(self, x: ArrayLike, parameters: ArrayLike | None = None, row: int = 0) -> Mask:
+        """For a `FiniteSet`: which of its rows `filter` would pass now. At least one is."""
+        forecast, (number,) = checked_forecast(parameters, self.plant.parameter_dim), _row_numbers(row)
+        return self._engine.safe_actions(self._state(x), forecast, self._memories[number])
 
     def filter_batch(
-        self, states: ArrayLike, actions: ArrayLike, rows: ArrayLike | None = None
+        self,
+        states: ArrayLike,
+        actions: ArrayLike,
+        rows: ArrayLike | None = None,
+        parameters: ArrayLike | Sequence[ArrayLike] | None = None,
     ) -> BatchResult:
         """`filter` for one state and action a row. Each row is an environment with its own stored plan.
 
-        `rows` numbers the environments when only some of them are passed.
+        `rows` numbers the environments when only some of them are passed. `parameters` are one vector for
+        all, or a vector or a forecast for each state.
         """
         states = as_rows(states, self.plant.state_dim, "states")
         actions = as_rows(actions, self.plant.input_dim, "actions")
@@ -155,6 +162,7 @@ class SafetyFilter:
         names = range(count) if rows is None else _row_numbers(rows)
         if len(names) != count:
             raise ValueError(f"There are {count} states but {len(names)} rows.")
+        forecasts = as_forecasts(parameters, self.plant.parameter_dim, count)
         result = BatchResult(
             actions,
             np.full(count, "safe", "U13"),
@@ -172,7 +180,7 @@ class SafetyFilter:
         if pending:
             require_finite(states, "Every state")  # before any stored plan moves on
         for index in pending:
-            one = self._filter(names[index], states[index], actions[index])
+            one = self._filter(names[index], states[index], actions[index], forecasts[index])
             actions[index], result.intervened[index] = one.action, one.intervened
             if one.fallback or one.value:
                 result.status[index] = one.status
@@ -180,9 +188,9 @@ class SafetyFilter:
                 result.fallback[index] = one.fallback
         return result
 
-    def _filter(self, row: int, state: Array, proposal: Array) -> FilterResult:
+    def _filter(self, row: int, state: Array, proposal: Array, forecast: Array | None) -> FilterResult:
         memory = self._memories[row]
-        result = self._ladder.decide(state, proposal, memory)
+        result = self._engine.decide(state, proposal, forecast, memory)
         if result.value or result.fallback or memory.saw_nan:
             self._report(result, state, memory)
         return result
@@ -193,7 +201,7 @@ class SafetyFilter:
         if result.fallback:
             self._warn_once("fallback")
         if result.status is Status.UNRECOVERABLE:
-            if self._problem.options.on_unrecoverable == "raise":
+            if self._options.on_unrecoverable == "raise":
                 raise UnrecoverableStateError(
                     f"No plan reaches the terminal set from {state}. Reset the environment, lengthen the "
                     "horizon, or use on_unrecoverable='best_effort'."
@@ -215,23 +223,17 @@ class SafetyFilter:
             for row in _row_numbers(rows):
                 self._memories.pop(row, None)
 
-    def value(self, x: ArrayLike) -> Any:
+    def value(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any:
         """The barrier `V*(x)`: a float, `inf` with no plan. Rows of states give an array."""
-        return self._for_each(
-            x, lambda state: 0.0 if self._has_interval(state) else barrier.value(self._solvers, state), float
-        )
+        return self._for_each(x, parameters, self._engine.value, float)
 
-    def is_safe(self, x: ArrayLike) -> Any:
+    def is_safe(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any:
         """Whether a plan with no slack exists, with room for rounding. Rows of states give an array."""
-        return self._for_each(
-            x, lambda state: self._has_interval(state) or barrier.is_safe(self._solvers, state), bool
-        )
+        return self._for_each(x, parameters, self._engine.is_safe, bool)
 
-    def plan(self, x: ArrayLike) -> Plan | None:
+    def plan(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Plan | None:
         """The paper's safe MPC: the optimal plan from `x` with the smallest inputs, or None."""
-        state = as_vector(x, self.plant.state_dim, "The state")
-        require_finite(state, "The state")
-        return barrier.optimal_plan(self._solvers, state)
+        return self._engine.plan(self._state(x), checked_forecast(parameters, self.plant.parameter_dim))
 
     def covers(self, error: ArrayLike) -> Any:
         """Whether a one-step model error (or each row) is one that the filter allows for."""
@@ -239,59 +241,65 @@ class SafetyFilter:
         if errors.shape[-1:] != self._state_shape:
             raise ValueError(f"The error has shape {errors.shape}, but needs {self.plant.state_dim} entries.")
         if self.plant.disturbance_set is None:
-            covered = (np.abs(errors) <= self._allowed_error).all(axis=-1)
+            covered = (np.abs(errors) <= self._engine.allowed_error).all(axis=-1)
         else:
-            covered = is_within(self.plant.disturbance_set, errors, self._allowed_error)
+            covered = is_within(self.plant.disturbance_set, errors, self._engine.allowed_error)
         return covered if errors.ndim > 1 else bool(covered)
+
+    def _state(self, x: ArrayLike) -> Array:
+        state = as_vector(x, self.plant.state_dim, "The state")
+        require_finite(state, "The state")
+        return state
 
     def _without_column_axis(self, states: Array) -> Array:
         """A column is one state. With a single state, it is rows of states."""
         return states[:, 0] if states.shape == (self.plant.state_dim, 1) and len(states) > 1 else states
 
-    def _has_interval(self, state: Array) -> bool:
-        return self._interval is not None and self._interval.applies(state)
-
-    def _for_each(self, x: ArrayLike, evaluate: Callable[[Array], Any], dtype: type) -> Any:
+    def _for_each(
+        self,
+        x: ArrayLike,
+        parameters: ArrayLike | None,
+        evaluate: Callable[[Array, Array | None], Any],
+        dtype: type,
+    ) -> Any:
         states, n = self._without_column_axis(as_numbers(x, "The state")), self.plant.state_dim
-        require_finite(states, "The state")
+        forecast = checked_forecast(parameters, self.plant.parameter_dim)
         if states.ndim < 2:
-            return evaluate(as_vector(states, n, "The state"))
+            return evaluate(self._state(states), forecast)
+        require_finite(states, "The state")
         if states.shape[-1] != n:
             raise ValueError(
                 f"The states have shape {states.shape}, but the last axis must have {n} entries."
             )
-        return np.array([evaluate(state) for state in states.reshape(-1, n)], dtype).reshape(
-            states.shape[:-1]
-        )
+        answers = [evaluate(state, forecast) for state in states.reshape(-1, n)]
+        return np.array(answers, dtype).reshape(states.shape[:-1])
 
     def __getstate__(self) -> dict[str, Any]:
-        # Solvers neither pickle nor copy, and hold nothing that an answer depends on.
-        problem = self._problem
-        design = (problem.frame, problem.horizon, problem.terminal, problem.options)
-        return {"plant": self.plant, "design": design, "memory": (self._memories, self._warned)}
+        return {"parts": (self.plant, self._options, self._engine), "memory": (self._memories, self._warned)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._build(state["plant"], Problem(*state["design"]))
+        plant, options, engine = state["parts"]
+        self._build(plant, options, engine)
         self._memories, self._warned = copy.deepcopy(state["memory"])
 
     def __repr__(self) -> str:
         return f"<SafetyFilter for {self.plant.name!r}. {self._summary()}>"
 
 
-def _misreading(problem: Problem) -> Array:
-    """The most that `state_error` can add to the model's apparent error in each state."""
-    bound, n = problem.options.state_error, problem.model.state_dim
-    steepest = np.max([np.abs(local.successor_slope[:, :n]) for local in problem.frame.samples], axis=0)
-    # The samples can miss the steepest point. The reserve has room for that.
-    return bound + (1.0 if problem.model.is_linear else 1 + RESERVE / 2) * steepest @ bound
+def _engine(plant: Plant, terminal: TerminalChoice, horizon: int | None, options: Options) -> Engine:
+    return Planning(design(model_of(plant), terminal, horizon, options))
 
 
 def _terminal_choice(plant: Plant, terminal: TerminalChoice | None, options: Options) -> TerminalChoice:
+    if has_backup(terminal):
+        return Terminal(backup=traced_backup(terminal, plant), steps=terminal.steps)
     if terminal is not None:
         return terminal
     # A plant's own set was not made for disturbances, unless it is of a kind that adapts or is checked.
     is_disturbed = plant.disturbance_set is not None or options.state_error.any()
-    if plant.terminal is None or (is_disturbed and not suits_disturbances(plant.terminal, plant.is_linear)):
+    if plant.terminal is None or (
+        is_disturbed and not suits_disturbances(plant.terminal, model_of(plant).is_linear)
+    ):
         return "auto"
     return plant.terminal
 

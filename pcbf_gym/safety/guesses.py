@@ -41,11 +41,14 @@ class Guesses:
         """Stay at about the steady state nearest to `state`."""
         n, point = len(state), self._problem.frame.rest.point
         step = self._to_steady_state.dot(state.clip(self._low[:n], self._high[:n]) - point[:n])
-        return self._staying_at(self._problem.model.stage((point + step).clip(self._low, self._high)))
+        return self._staying_at((point + step).clip(self._low, self._high))
 
     def braking(self, state: Array, action: Array | None = None) -> Array:
         """What the true model does after `action`, under firm feedback towards `resting`."""
         return self._certificate.attempt(state, action, self.resting(state), self.firm_gain).stages
 
     def _staying_at(self, stage: Array) -> Array:
-        return np.repeat(stage[None], self._problem.horizon + 1, axis=0)
+        size, forecast = self._problem.model.size, self._certificate.forecast
+        plan = np.empty((len(forecast), size + forecast.shape[1]))
+        plan[:, :size], plan[:, size:] = stage[:size], forecast
+        return plan

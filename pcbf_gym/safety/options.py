@@ -12,6 +12,7 @@ import numpy as np
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array, as_numbers, as_vector
 from pcbf_gym.model.description import Model
+from pcbf_gym.model.plant import model_of
 from pcbf_gym.model.sets import positive_definite
 
 MAX_HORIZON = 10_000
@@ -53,13 +54,17 @@ class Options:
 def check_horizon(horizon: Any, plant: Plant | Model) -> int:
     if isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 1:
         raise ValueError(f"horizon must be a whole number of steps, at least 1, or None; not {horizon!r}.")
-    limit = min(MAX_HORIZON, MAX_PLAN_SIZE // (plant.state_dim + plant.input_dim) ** 2)
+    limit = horizon_limit(plant)
     if int(horizon) > limit:
         raise ValueError(
             f"horizon {int(horizon):,} is past the limit of {limit:,} for this plant. Most plants need 10 to "
             "60 steps; a longer time step shortens the horizon."
         )
     return int(horizon)
+
+
+def horizon_limit(plant: Plant | Model) -> int:
+    return min(MAX_HORIZON, MAX_PLAN_SIZE // (plant.state_dim + plant.input_dim) ** 2)
 
 
 def _one_of(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
@@ -84,10 +89,13 @@ def for_each_state(value: Any, name: str, plant: Plant) -> Array:
 
 
 def _hard_rows(value: Any, plant: Plant) -> tuple[int, ...]:
-    count = len(plant.state_set.h)
+    count = model_of(plant).soft_count
     rows = np.atleast_1d(value)
     if rows.size and (rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= count):
-        raise ValueError(f"hard_rows must list rows of state_set.H, from 0 to {count - 1}; not {value!r}.")
+        raise ValueError(
+            f"hard_rows must list rows of state_set.H, then of the constraints, from 0 to {count - 1}; "
+            f"not {value!r}."
+        )
     return tuple(sorted(set(rows.tolist())))
 
 

@@ -33,7 +33,8 @@ _PULLS = (1.0, *(1 - np.geomspace(1e-6, 1.0, 40)))  # from the whole action, in 
 
 class Problem:
     def __init__(self, frame: Frame, horizon: int, terminal: TerminalSet, options: Options) -> None:
-        self.frame, self.model, self.horizon = frame, frame.model, horizon
+        self.frame, self.model, self.free_steps = frame, frame.model, horizon
+        self.horizon = horizon = horizon + terminal.steps
         self.terminal, self.options = terminal, options
         self.library: Library = {}  # what the filters of this problem have compiled
         self.lands = terminal.equalities > 0
@@ -153,13 +154,16 @@ class Problem:
         clipped = list(map(min, map(max, action.tolist(), self._low32), self._high32))
         return np.array(array("f", clipped).tolist())  # quicker than NumPy's conversions
 
-    def admissible(self, state: Array, action: Array) -> Array:
-        """`action` rounded, and pulled towards the steady input until it meets every hard row."""
+    def admissible(self, stage: Array) -> Array:
+        """The input of `stage` rounded, and pulled towards the steady input until it meets every hard row."""
         model, centre = self.model, self.frame.rest.point[self.model.state_dim :]
+        n, size, action = model.state_dim, model.size, stage[model.state_dim : model.size]
         action = centre if math.isnan(sum(action.tolist())) else self.rounded(action)
         for share in _PULLS:
             pulled = self.rounded(centre + share * (action - centre))
-            if not (model.rows(model.stage(np.append(state, pulled))).full()[model.soft_count :] > 0).any():
+            if not (
+                model.rows(np.concatenate([stage[:n], pulled, stage[size:]])).full()[model.soft_count :] > 0
+            ).any():
                 break
         return pulled
 

@@ -28,6 +28,8 @@ class Rollout:
         self._problem, self._planned, self.stages = problem, Tangent(problem, last_cost), stages
         n, size, plan = problem.model.state_dim, problem.model.size, self._planned.plan
         self.values, self.ending = np.zeros(problem.row_count), np.zeros((2, stages.shape[1]))
+        self.forecast = plan[:, size:]
+        self._chosen = plan[:, :size] if self.forecast.size else None
         self._state, self._action = stages[0, :n], stages[0, n:size]
         self._steers, self._margins = np.ones(problem.horizon), np.zeros(problem.row_count)
         self._steers[0] = 0.0
@@ -51,7 +53,7 @@ class Rollout:
 
     def load(self, state: Array, action: Array | None, plan: Array, margins: Array) -> Array:
         """Start with `action`, or with None the plan's own, and return it. Later inputs keep `margins`."""
-        self._planned.plan[...], self._state[...], self._margins[...] = plan, state, margins
+        self._load(state, plan, margins)
         if action is None:
             self._update()
             action = self._own_action()
@@ -61,13 +63,21 @@ class Rollout:
     def run_with(self, gain: Array, state: Array, action: Array | None, plan: Array) -> None:
         """With one `gain` in place of the plan's own feedback."""
         planned = self._planned
-        planned.plan[:], self._state[:], self._margins[:], own_gains = plan, state, 0.0, planned.gains.copy()
+        own_gains = planned.gains.copy()
+        self._load(state, plan, 0.0)
         self._update()
         planned.gains[:] = gain
         self._action[:] = self._own_action() if action is None else action
         self._stages.run()
         self._end.run()
         planned.gains[:] = own_gains
+
+    def _load(self, state: Array, plan: Array, margins: Array | float) -> None:
+        self._state[...], self._margins[...] = state, margins
+        if self._chosen is None:
+            self._planned.plan[...] = plan
+        else:
+            self._chosen[...] = plan[:, : self._chosen.shape[1]]
 
     def _own_action(self) -> Array:
         self._steers[0] = 1.0
@@ -91,7 +101,7 @@ class Rollout:
         def with_input(u: ca.SX) -> ca.SX:
             return ca.vertcat(x, u, planned[size:, 0])
 
-        u = planned[n:size] + frame.input_scale * (gain @ ((x - planned[:n]) / frame.state_scale))
+        u = planned[n:size] + frame.input_scale * (gain @ (model.offset(x, planned[:n]) / frame.state_scale))
         u = self._clipped(u, margins)
         if model.has_jumps:
             u = self._clipped(u - self._against_jumps(with_input(u), planned, aim, slopes), margins)
@@ -114,9 +124,11 @@ class Rollout:
 
     def _against_jumps(self, z: ca.SX, planned: ca.SX, aim: ca.SX, slopes: ca.SX) -> ca.SX:
         """The input that cancels what the slopes did not foresee, such as friction that changed its sign."""
-        frame, model = self._problem.frame, self._problem.model
-        foreseen = slopes @ ((z - planned)[: model.size] / frame.scale)
-        surprise, B = (model.successor(z) - aim) / frame.state_scale - foreseen, slopes[:, model.state_dim :]
+        frame, model, n = self._problem.frame, self._problem.model, self._problem.model.state_dim
+        foreseen = slopes @ (
+            ca.vertcat(model.offset(z[:n], planned[:n]), (z - planned)[n : model.size]) / frame.scale
+        )
+        surprise, B = model.offset(model.successor(z), aim) / frame.state_scale - foreseen, slopes[:, n:]
         damping = ca.diag(ca.DM(NO_ROOM * (frame.B**2).sum(axis=0) + NO_ROOM**3))
         return frame.input_scale * solve_definite(B.T @ B + damping, B.T @ surprise)
 

@@ -8,6 +8,6 @@ from pcbf_gym.safety.filter import SafetyFilter
 
 def room_lost(safety: SafetyFilter) -> Array:
     """The widest margin that a plan at rest keeps from each row of the state set, in the row's units."""
-    problem = safety._problem
+    problem = safety._engine.problem
     margins = problem.stage_part(problem.margins.aimed).max(axis=0) * problem.frame.widths
     return margins[: problem.model.soft_count]

@@ -68,7 +68,7 @@ class Tangent:
         def stage(z: ca.SX, following: ca.SX) -> dict[str, ca.SX]:
             successor, slope, rows, row_slopes = model.tangent(z)
             return {
-                "gaps": (successor - following) / frame.state_scale,
+                "gaps": model.offset(successor, following) / frame.state_scale,
                 "values": rows / frame.widths,
                 "slopes": slope * (frame.scale / frame.state_scale[:, None]),
                 "row_slopes": row_slopes * (frame.scale / frame.widths[:, None]),

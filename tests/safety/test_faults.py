@@ -171,7 +171,10 @@ def test_faults_from_the_first_step_find_no_stored_plan_and_still_no_violation(n
     safe = candidates[safety.is_safe(candidates)]
     # The starts that feedback alone handles worst.
     for start in sorted(
-        safe, key=lambda x: -np.abs(safety._problem.gain @ (x / safety._problem.frame.state_scale)).max()
+        safe,
+        key=lambda x: (
+            -np.abs(safety._engine.problem.gain @ (x / safety._engine.problem.frame.state_scale)).max()
+        ),
     )[:2]:
         safety.reset()
         results, violation = run(safety, faults, [kind] * 4, start)

@@ -136,7 +136,7 @@ def test_no_closed_form_where_the_terminal_ellipsoid_shapes_the_safe_set():
 def test_long_horizons_go_to_the_sparse_solver(monkeypatch):
     monkeypatch.setattr(bank, "MOST_CONDENSED_INPUTS", 5)
     safety = SafetyFilter(plants.nonlinear())
-    assert safety._solvers.fast is None
+    assert safety._engine.solvers.fast is None
     assert safety.filter([0.0959, -0.4892], 3).action == pytest.approx([0.544276], abs=1e-3)
 
 

@@ -33,7 +33,7 @@ def test_a_round_obstacle_at_a_parameter_and_a_round_input_set(backend):
         soft_count=9,
         parameters=OBSTACLE,
     )
-    options = SafetyFilter(plant, 10, "steady_state", backend)._problem.options
+    options = SafetyFilter(plant, 10, "steady_state", backend)._engine.problem.options
     ladder, memory = Ladder(SolverBank(design(model, "steady_state", 10, options)), None), Memory()
     state, nearest = np.zeros(4), np.inf
     for _ in range(20):

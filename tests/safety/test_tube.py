@@ -102,7 +102,7 @@ def test_a_lag_gets_exactly_the_room_that_one_disturbance_needs():
 def test_at_rest_the_tube_along_a_plan_is_that_of_the_linearised_plant():
     """A linear plant's margins are a sum over the age of an error; these are one over pairs of stages."""
     plant = pendulum(disturbance_set=Polytope.box([-0.001, -0.005], [0.001, 0.005]))
-    problem = SafetyFilter(plant, 20, "steady_state")._problem
+    problem = SafetyFilter(plant, 20, "steady_state")._engine.problem
     tube = TubeAlong(tangent := Tangent(problem))
     tangent.update(), tube.update()
     np.testing.assert_allclose(tube.margins, problem.margins, rtol=1e-6, atol=1e-12)

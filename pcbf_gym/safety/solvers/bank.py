@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.forecasts import write_forecast
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.guesses import Guesses
 from pcbf_gym.safety.problem import Problem
@@ -62,6 +63,12 @@ class SolverBank:
         from pcbf_gym.safety.solvers.cvxpy_clarabel import CvxpySolver  # importing CVXPY takes a second
 
         return CvxpySolver(self.problem, self.certificate)
+
+    def foresee(self, forecast: Array) -> None:
+        """Until the next call, guesses and certificates have these parameters."""
+        write_forecast(forecast, self.certificate.forecast)
+        if self.for_proposals is not self.certificate:
+            self.for_proposals.forecast[...] = self.certificate.forecast
 
     def mended(self, state: Array, plan: Array) -> CertifiedPlan | None:
         """A safe plan near one that feedback alone could not keep safe, found without either solver."""

@@ -143,7 +143,9 @@ class _Builder:
     def build(self) -> _Programme:
         problem, n = self._problem, self._problem.model.state_dim
         following = problem.model.smooth_successor(self._plan[:, :-1])
-        gaps = ca.diag(ca.DM(1 / problem.frame.state_scale)) @ (self._plan[:n, 1:] - following)
+        gaps = ca.diag(ca.DM(1 / problem.frame.state_scale)) @ problem.model.offset(
+            self._plan[:n, 1:], following
+        )
         self._zero += [self._step[:n, 0], ca.vec(gaps)]
         if not problem.terminal.plans_last_input:
             self._zero.append(self._step[n:, -1])

@@ -36,6 +36,8 @@ class Recall:
     @classmethod
     def suited_to(cls, problem: Problem) -> Recall | None:
         model = problem.model
+        if len(model.parameters) or problem.terminal.steps:
+            return None
         return (
             cls(problem)
             if not model.is_linear and model.input_dim == 1 and model.state_dim <= MOST_STATES

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 from pcbf_gym.model.arrays import Array, as_vector, require_finite
-from pcbf_gym.model.terminal import TerminalChoice
+from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.terminal.steady import single_point, steady_states
 from pcbf_gym.safety.terminal.synthesis import MOST_ROWS, largest_ellipsoid, lqr_polytope
@@ -41,7 +41,7 @@ def suits_disturbances(choice: TerminalChoice, is_linear: bool) -> bool:
     """A linear plant's steady states are left to compete with its robust polytope."""
     if isinstance(choice, str):
         return choice in ("lqr_polytope", "tracking") or (choice == "steady_state" and not is_linear)
-    return isinstance(choice.set if isinstance(choice, Terminal) else choice, Polytope)
+    return has_backup(choice) or isinstance(choice.set if isinstance(choice, Terminal) else choice, Polytope)
 
 
 def terminal_set(frame: Frame, choice: TerminalChoice, inset: Array) -> TerminalSet:
@@ -51,6 +51,11 @@ def terminal_set(frame: Frame, choice: TerminalChoice, inset: Array) -> Terminal
     if is_ellipsoid and not frame.disturbance.is_zero:
         raise ValueError(
             "With a disturbance_set the terminal set cannot be an ellipsoid: use terminal='auto'."
+        )
+    if len(frame.model.parameters) and not (isinstance(choice, str) and choice == "steady_state"):
+        raise ValueError(
+            "A fixed terminal set holds only for one value of the plant's parameters. Use "
+            "terminal='steady_state', or Terminal(backup=policy) with your controller as the policy."
         )
     if isinstance(choice, str):
         return _BY_NAME[choice](frame, inset)
@@ -63,6 +68,8 @@ def terminal_set(frame: Frame, choice: TerminalChoice, inset: Array) -> Terminal
 
 def alternatives(frame: Frame, inset: Array, steady_states_suffice: bool) -> Iterator[TerminalSet]:
     """The sets that are worth comparing with the steady states, as far as they exist."""
+    if len(frame.model.parameters) or not frame.model.has_linear_rows:
+        return
     if frame.model.is_linear or not steady_states_suffice:
         with contextlib.suppress(NotInvariantError):
             yield lqr_polytope(frame, inset, _MOST_AUTOMATIC_ROWS if frame.disturbance.is_zero else MOST_ROWS)
@@ -73,6 +80,7 @@ def alternatives(frame: Frame, inset: Array, steady_states_suffice: bool) -> Ite
 
 def _own_set(frame: Frame, terminal: Terminal) -> TerminalSet:
     n, m = frame.model.state_dim, frame.model.input_dim
+    assert terminal.set is not None
     if terminal.set.dim != n:
         raise ValueError(f"The terminal set has {terminal.set.dim} dimensions, but the plant has {n} states.")
     controller = terminal.controller

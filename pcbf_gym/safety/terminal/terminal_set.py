@@ -35,6 +35,7 @@ class TerminalSet:
     gain: Array | None = None  # of the terminal controller, if that is affine
     price: Array | float = 1.0  # what a unit of each residual is in half-widths of the state set
     sensitivity: Array | None = None  # how much each equality magnifies the rounding of each state
+    steps: int = 0  # under the model's backup, which follow the stages that a plan chooses
 
     @property
     def is_ball(self) -> bool:
@@ -56,6 +57,8 @@ class TerminalSet:
         return slope(frame.stage).full() * frame.scale, self.residual(frame.stage).full().ravel()
 
     def __str__(self) -> str:
+        if self.steps:
+            return f"{self.description} (checked for {self.steps} steps at every step, not proved beyond)"
         return f"{self.description} (invariance {'proved' if self.proved else 'only sampled'})"
 
     def __repr__(self) -> str:

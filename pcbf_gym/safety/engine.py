@@ -1,0 +1,37 @@
+"""What `SafetyFilter` asks of the method behind it, once it has checked its arguments."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
+from pcbf_gym.safety.results import FilterResult, Plan
+from pcbf_gym.safety.solvers.base import Memory
+from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+
+
+class Engine(Protocol):
+    """A `forecast` has one row of parameters a step, and is None if the plant has none. It must pickle."""
+
+    horizon: int
+    terminal: TerminalSet
+    allowed_error: Array  # in each state and one step, beside the disturbance set
+
+    def decide(
+        self, state: Array, proposal: Array, forecast: Array | None, memory: Memory
+    ) -> FilterResult: ...
+
+    def safe_actions(self, state: Array, forecast: Array | None, memory: Memory) -> Mask: ...
+
+    def value(self, state: Array, forecast: Array | None) -> float: ...
+
+    def is_safe(self, state: Array, forecast: Array | None) -> bool: ...
+
+    def plan(self, state: Array, forecast: Array | None) -> Plan | None: ...
+
+    def standing(self) -> str:
+        """How far the robustness to errors is proved, in a few words."""
+
+    def horizon_note(self) -> str:
+        """A sentence, after a space, if it is the horizon that limits the safe set."""

@@ -1,0 +1,130 @@
+"""The engine for continuous inputs: a problem, its solvers and its ladder."""
+
+from __future__ import annotations
+
+import logging
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
+from pcbf_gym.model.forecasts import without_repeats
+from pcbf_gym.model.sweep import traced_once
+from pcbf_gym.safety import barrier
+from pcbf_gym.safety.closed_form import safe_interval
+from pcbf_gym.safety.design import horizon_note
+from pcbf_gym.safety.ladder import Ladder
+from pcbf_gym.safety.options import horizon_limit
+from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.reach import HORIZONS
+from pcbf_gym.safety.results import FilterResult, Plan
+from pcbf_gym.safety.solvers.bank import SolverBank
+from pcbf_gym.safety.solvers.base import Memory
+from pcbf_gym.safety.tube import RESERVE
+
+logger = logging.getLogger("pcbf_gym")
+
+
+class Planning:
+    """A plan must reach the last row of a forecast, so a long one is handed to a longer problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.horizon, self.terminal = problem, problem.free_steps, problem.terminal
+        with traced_once(problem.library):
+            self.solvers = SolverBank(problem)
+        self.interval = safe_interval(problem)
+        self._ladder = Ladder(self.solvers, self.interval)
+        self._longer: dict[int, Planning] = {}
+        rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
+        self.allowed_error = rounding + problem.options.margin + _misreading(problem)
+
+    def decide(self, state: Array, proposal: Array, forecast: Array | None, memory: Memory) -> FilterResult:
+        if forecast is None:
+            return self._ladder.decide(state, proposal, memory)
+        stored_steps = 0 if memory.plan is None else len(memory.plan) - 1 - self.terminal.steps
+        planning = self._foreseeing(forecast, stored_steps)
+        if memory.plan is not None:
+            if planning.horizon > stored_steps:
+                memory.plan = np.pad(memory.plan, ((0, planning.horizon - stored_steps), (0, 0)), "edge")
+            memory.plan[:, self.problem.model.size :] = planning.solvers.certificate.forecast
+        if planning.horizon != stored_steps:
+            memory.active_set = None
+        return planning._ladder.decide(state, proposal, memory)
+
+    def safe_actions(self, state: Array, forecast: Array | None, memory: Memory) -> Mask:
+        raise ValueError(
+            "Only a plant whose input_set is a FiniteSet has a list of safe actions. Use filter."
+        )
+
+    def value(self, state: Array, forecast: Array | None) -> float:
+        return 0.0 if self._has_interval(state) else barrier.value(self._foreseeing(forecast).solvers, state)
+
+    def is_safe(self, state: Array, forecast: Array | None) -> bool:
+        return self._has_interval(state) or barrier.is_safe(self._foreseeing(forecast).solvers, state)
+
+    def plan(self, state: Array, forecast: Array | None) -> Plan | None:
+        return barrier.optimal_plan(self._foreseeing(forecast).solvers, state)
+
+    def standing(self) -> str:
+        return "proved" if self.problem.model.is_linear else "to first order along each plan"
+
+    def horizon_note(self) -> str:
+        return self._horizon_note
+
+    @cached_property
+    def _horizon_note(self) -> str:
+        return horizon_note(self.problem)
+
+    def _has_interval(self, state: Array) -> bool:
+        return self.interval is not None and self.interval.applies(state)
+
+    def _foreseeing(self, forecast: Array | None, least_steps: int = 0) -> Planning:
+        """The engine whose plans are long enough, with `forecast` loaded."""
+        if forecast is None:
+            return self
+        if len(forecast) > self.horizon + 1:
+            forecast = without_repeats(forecast)
+        steps, planning = max(len(forecast) - 1, least_steps), self
+        if steps > self.horizon:
+            horizon = _horizon_for(steps, horizon_limit(self.problem.model))
+            if horizon not in self._longer:
+                logger.info("Plans grow to %d steps, to reach the end of the forecast.", horizon)
+                self._longer[horizon] = Planning(_lengthened(self.problem, horizon))
+            planning = self._longer[horizon]
+        planning.solvers.foresee(forecast)
+        return planning
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Solvers neither pickle nor copy, and hold nothing that an answer depends on.
+        problem = self.problem
+        return _rebuilt, (problem.frame, problem.free_steps, problem.terminal, problem.options)
+
+
+def _rebuilt(*design: Any) -> Planning:
+    return Planning(Problem(*design))
+
+
+@lru_cache(maxsize=16)
+def _lengthened(problem: Problem, horizon: int) -> Problem:
+    return Problem(problem.frame, horizon, problem.terminal, problem.options)
+
+
+def _horizon_for(steps: int, limit: int) -> int:
+    """One of a few lengths, so that forecasts of many lengths share their problems."""
+    if steps > limit:
+        raise ValueError(
+            f"The forecast has {steps + 1:,} rows, but plans are limited to {limit:,} steps. Cut it short, and "
+            "end it with a row that is as demanding as any that follows."
+        )
+    thousands = -(-steps // HORIZONS[-1]) * HORIZONS[-1]
+    return min(next((each for each in HORIZONS if each >= steps), thousands), limit)
+
+
+def _misreading(problem: Problem) -> Array:
+    """The most that `state_error` can add to the model's apparent error in each state."""
+    bound, n = problem.options.state_error, problem.model.state_dim
+    steepest = np.max([np.abs(local.successor_slope[:, :n]) for local in problem.frame.samples], axis=0)
+    # The samples can miss the steepest point. The reserve has room for that.
+    return bound + (1.0 if problem.model.is_linear else 1 + RESERVE / 2) * steepest @ bound
