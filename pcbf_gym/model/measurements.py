@@ -14,9 +14,11 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from pcbf_gym.model.finite_set import FiniteSet
 from pcbf_gym.model.plant import Plant
-from pcbf_gym.model.saved.plant_file import probes
-from pcbf_gym.model.sets import Polytope
+from pcbf_gym.model.probes import probed_values
+from pcbf_gym.model.sets import Ellipsoid, Polytope
+from pcbf_gym.model.terminal import has_backup
 
 _P = ParamSpec("_P")
 _DIGITS = 6  # that tell two calls apart: another machine may round the later ones differently
@@ -89,8 +91,14 @@ def _call_name(method: str, arguments: Mapping[str, Any]) -> str:
 def _described(value: Any) -> Any:
     """What is the same of an argument in every process. Of a simulator, that is only its class."""
     if isinstance(value, Plant):
-        steps = value.step(*probes(value.state_set, value.input_set))
-        return _described([value.state_set, value.input_set, value.horizon, steps])
+        # Stored studies hold these names, so what a plant does not have adds nothing.
+        parts = [value.state_set, value.input_set, value.horizon, *probed_values(vars(value)).values()]
+        parts += [] if value.parameters is None else [value.parameters]
+        return _described(parts + ([value.terminal.steps] if has_backup(value.terminal) else []))
+    if isinstance(value, Ellipsoid):
+        return _described([value.P, value.level, value.center])
+    if isinstance(value, FiniteSet):
+        return _described(value.points)
     if isinstance(value, Polytope):
         return _described([value.H, value.h])
     if isinstance(value, np.ndarray | np.generic):

@@ -35,8 +35,6 @@ from pcbf_gym.model.transitions import Transitions
 
 Equations = Callable[..., Any]
 
-_NEW = ("constraints", "input_constraints", "parameters")
-
 
 class Details(TypedDict, total=False):
     """The keywords that every constructor takes beside the sets."""
@@ -272,10 +270,7 @@ class Plant:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plant as JSON. If that fails, a file that is already there stays as it was."""
-        settings = {
-            key: value for key, value in self._settings().items() if value is not None or key not in _NEW
-        }
-        plant_file.save({"dynamics": self.dynamics, **settings}, path)
+        plant_file.save({"dynamics": self.dynamics, **self._settings()}, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Plant:

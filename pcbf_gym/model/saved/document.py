@@ -9,19 +9,19 @@ from typing import Any, NoReturn, TypeVar
 
 from pcbf_gym.model.saved.entries import Entry, EntryError
 
-FORMAT, FORMAT_VERSION = "pcbf-gym plant", 1
+FORMAT, FORMAT_VERSION = "pcbf-gym plant", 2
 
 _RESTORE = "Restore it from a copy, or save the plant again."
 _T = TypeVar("_T")
 
 
-def encode(content: dict[str, Any]) -> bytes:
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "checksum": _checksum(content)}
+def encode(content: dict[str, Any], version: int) -> bytes:
+    header = {"format": FORMAT, "format_version": version, "checksum": _checksum(content)}
     return (_laid_out(header | content) + "\n").encode()
 
 
-def decode(data: bytes, name: str, build: Callable[[Entry], _T]) -> _T:
-    """What `build` makes of the content. `name` is the file's, for messages."""
+def decode(data: bytes, name: str, build: Callable[[Entry, int], _T]) -> _T:
+    """What `build` makes of the content and its version. `name` is the file's, for messages."""
     document = _parsed(data, name)
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise ValueError(
@@ -29,9 +29,9 @@ def decode(data: bytes, name: str, build: Callable[[Entry], _T]) -> _T:
             "Give a file that plant.save wrote."
         )
     try:
-        _check_version(Entry(document)["format_version"].whole(1), name)
+        _check_version(version := Entry(document)["format_version"].whole(1), name)
         content = {key: value for key, value in document.items() if key not in ("format_version", "checksum")}
-        built = build(Entry(content))  # before the checksum, which cannot say where a fault is
+        built = build(Entry(content), version)  # before the checksum, which cannot say where a fault is
     except EntryError as error:
         raise ValueError(f"{name} is damaged: {error}. {_RESTORE}") from None
     if "checksum" in document and document["checksum"] != _checksum(content):

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
 
 _NOT_FINITE = ("inf", "-inf", "nan")
+_T = TypeVar("_T")
 
 
 class EntryError(ValueError):
@@ -47,6 +48,9 @@ class Entry:
         if count not in (None, len(values)):
             raise self.fault(f"has {len(values)} items, but needs {count}")
         return [Entry(item, f"{self.place}[{index}]") for index, item in enumerate(values)]
+
+    def or_none(self, read: Callable[[Entry], _T]) -> _T | None:
+        return None if self.value is None else read(self)
 
     def text(self) -> str:
         return self._of_type(str, "text")

@@ -63,8 +63,8 @@ def plain_function(function: ca.Function, input_names: Sequence[str]) -> dict[st
     }
 
 
-def read_function(entry: Entry, sizes: Mapping[str, int], output_size: int) -> ca.Function:
-    """`sizes` has the inputs that the function must take, by name and in order."""
+def read_function(entry: Entry, sizes: Mapping[str, int], output_size: int | None) -> ca.Function:
+    """`sizes` has the inputs that it must take, by name and in order. With no `output_size`, any will do."""
     entry["type"].one_of(["operations"])
     entry.allow_only("type", "inputs", "tables", "operations", "outputs")
     if entry["inputs"].value != sizes:
@@ -75,6 +75,8 @@ def read_function(entry: Entry, sizes: Mapping[str, int], output_size: int) -> c
     for operation in entry["operations"].items():
         graph.add(operation)
     outputs = [graph.result(output) for output in entry["outputs"].items(output_size)]
+    if not outputs:
+        raise entry["outputs"].fault("is empty")
     return ca.Function("f", list(graph.symbols.values()), [ca.vertcat(*outputs)])
 
 

@@ -7,17 +7,22 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.files import write_atomically
+from pcbf_gym.model.probes import probed_values
 from pcbf_gym.model.saved import document
 from pcbf_gym.model.saved.entries import Entry
 from pcbf_gym.model.saved.functions import plain_function, read_function
 from pcbf_gym.model.saved.records import plain_calibration, read_calibration
-from pcbf_gym.model.saved.regions import plain_set, plain_terminal, read_polytope, read_terminal
-from pcbf_gym.model.sets import Polytope
+from pcbf_gym.model.saved.regions import (
+    plain_set,
+    plain_terminal,
+    read_input_set,
+    read_polytope,
+    read_set,
+    read_terminal,
+)
 
 _WRITERS: dict[str, Callable[[Any], Any]] = {
     "name": str,
@@ -27,10 +32,13 @@ _WRITERS: dict[str, Callable[[Any], Any]] = {
     "state_set": plain_set,
     "input_set": plain_set,
     "disturbance_set": plain_set,
+    "parameters": lambda parameters: parameters.tolist(),
     "terminal": plain_terminal,
-    "dynamics": lambda dynamics: plain_function(dynamics, ["x", "u"]),
+    "constraints": lambda rows: plain_function(rows, ["x", "p"]),
+    "input_constraints": lambda rows: plain_function(rows, ["x", "u", "p"]),
+    "dynamics": lambda dynamics: plain_function(dynamics, ["x", "u", "p"][: dynamics.n_in()]),
 }
-_PROBES = 64
+_SINCE_VERSION_2 = ("parameters", "constraints", "input_constraints")
 _T = TypeVar("_T")
 
 
@@ -44,61 +52,65 @@ def save(arguments: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], constructor: Callable[..., _T]) -> _T:
-    def build(entry: Entry) -> _T:
+    def build(entry: Entry, version: int) -> _T:
         with entry.blamed():
-            return constructor(**_read_arguments(entry))
+            return constructor(**_read_arguments(entry, version))
 
     return document.decode(Path(path).expanduser().read_bytes(), str(path), build)
 
 
 def _encode(arguments: Mapping[str, Any]) -> bytes:
-    """The file's content, once it is seen to give the same steps: the plant may be gone when it is loaded."""
+    """The file's content, once it is seen to give the same values: the plant may be gone by loading time."""
     try:
         content = {
             key: None if arguments[key] is None else _WRITERS[key](arguments[key]) for key in arguments
         }
-        _check_steps(arguments, _read_arguments(Entry(content))["dynamics"])
-        return document.encode({key: content[key] for key in _WRITERS})
+        version = _least_version(content)
+        content = {key: content[key] for key in _entries(version)}
+        _check_values(arguments, _read_arguments(Entry(content), version))
+        return document.encode(content, version)
     except ValueError as error:
         raise ValueError(f"This plant cannot be saved: {str(error).rstrip('.')}.") from error
 
 
-def _read_arguments(entry: Entry) -> dict[str, Any]:
-    entry.allow_only(*_WRITERS)
-    state_set, input_set = read_polytope(entry["state_set"]), read_polytope(entry["input_set"])
-    n, m = state_set.dim, input_set.dim
+def _entries(version: int) -> list[str]:
+    return [key for key in _WRITERS if version > 1 or key not in _SINCE_VERSION_2]
+
+
+def _least_version(content: Mapping[str, Any]) -> int:
+    """A plant that version 1 can hold is written in it, so that earlier releases read the same file."""
+    kinds = {content[key]["type"] for key in ("state_set", "input_set")}
+    has_backup = content["terminal"] is not None and content["terminal"]["type"] == "backup"
+    has_new_entry = any(content[key] is not None for key in _SINCE_VERSION_2)
+    return 2 if has_new_entry or has_backup or kinds & {"ellipsoid", "finite"} else 1
+
+
+def _read_arguments(entry: Entry, version: int) -> dict[str, Any]:
+    entry.allow_only(*_entries(version))
+    state_set, input_set = read_set(entry["state_set"]), read_input_set(entry["input_set"])
+    parameters = entry["parameters"].or_none(Entry.vector) if version > 1 else None
+    n, m, q = state_set.dim, input_set.dim, 0 if parameters is None else len(parameters)
     optional: dict[str, Callable[[Entry], Any]] = {
         "horizon": lambda horizon: horizon.whole(1),
         "calibration": read_calibration,
         "disturbance_set": read_polytope,
-        "terminal": lambda terminal: read_terminal(terminal, n, m),
+        "terminal": lambda terminal: read_terminal(terminal, n, m, q),
+        "constraints": lambda rows: read_function(rows, {"x": n, "p": q}, None),
+        "input_constraints": lambda rows: read_function(rows, {"x": n, "u": m, "p": q}, None),
     }
     return {
-        "dynamics": read_function(entry["dynamics"], {"x": n, "u": m}, n),
+        "dynamics": read_function(entry["dynamics"], {"x": n, "u": m} | ({"p": q} if q else {}), n),
         "state_set": state_set,
         "input_set": input_set,
+        "parameters": parameters,
         "name": entry["name"].text(),
         "state_names": [name.text() for name in entry["state_names"].items(n)],
-        **{key: None if entry[key].value is None else read(entry[key]) for key, read in optional.items()},
+        **{key: entry[key].or_none(read) for key, read in optional.items() if key in _entries(version)},
     }
 
 
-def _check_steps(arguments: Mapping[str, Any], rebuilt: ca.Function) -> None:
-    points = [rows.T for rows in probes(arguments["state_set"], arguments["input_set"])]
-    if not np.array_equal(arguments["dynamics"](*points).full(), rebuilt(*points).full(), equal_nan=True):
-        raise ValueError("its model, once written out, takes other steps. Please report this as a bug")
-
-
-def probes(*regions: Polytope) -> list[Array]:
-    """Rows of points in each, always the same, at which two models can be compared."""
-    rng = np.random.default_rng(0)
-    return [_points_in(region, rng) for region in regions]
-
-
-def _points_in(region: Polytope, rng: np.random.Generator) -> Array:
-    """Rows over its bounding box, and a unit or so along its open sides."""
-    low, high = region.bounding_box
-    start = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 2)
-    end = np.where(np.isfinite(high), high, start + 2)
-    shares = rng.random((_PROBES, region.dim))
-    return (1 - shares) * start + shares * end
+def _check_values(arguments: Mapping[str, Any], rebuilt: Mapping[str, Any]) -> None:
+    theirs = probed_values(rebuilt)
+    for name, values in probed_values(arguments).items():
+        if not np.array_equal(values, theirs[name], equal_nan=True):
+            raise ValueError(f"written out, its {name} would give other values. Please report this as a bug")

@@ -8,15 +8,18 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.arrays import Array, as_flat
+from pcbf_gym.model.finite_set import FiniteSet
 from pcbf_gym.model.saved.entries import Entry, plain_number
 from pcbf_gym.model.saved.functions import plain_function, read_function
-from pcbf_gym.model.sets import Ellipsoid, Hull, Polytope
+from pcbf_gym.model.sets import Ellipsoid, Hull, InputSet, Polytope
 from pcbf_gym.model.terminal import Terminal, TerminalChoice
 
 _POLYTOPES = {"box": ("low", "high"), "polytope": ("H", "h"), "hull": ("points",)}
 
 
-def plain_set(region: Polytope | Ellipsoid) -> dict[str, Any]:
+def plain_set(region: InputSet) -> dict[str, Any]:
+    if isinstance(region, FiniteSet):
+        return {"type": "finite", "points": region.points.tolist()}
     if isinstance(region, Ellipsoid):
         shape = {"P": region.P.tolist(), "level": region.level, "center": region.center.tolist()}
         return {"type": "ellipsoid", **shape}
@@ -39,6 +42,14 @@ def read_polytope(entry: Entry) -> Polytope:
         return Polytope(entry["H"].matrix(), entry["h"].vector())
 
 
+def read_input_set(entry: Entry) -> InputSet:
+    if entry["type"].value != "finite":
+        return read_set(entry)
+    entry.allow_only("type", "points")
+    with entry.blamed():
+        return FiniteSet(entry["points"].matrix())
+
+
 def plain_terminal(choice: TerminalChoice) -> dict[str, Any]:
     if isinstance(choice, str):
         return {"type": "named", "name": choice}
@@ -46,6 +57,9 @@ def plain_terminal(choice: TerminalChoice) -> dict[str, Any]:
         return plain_set(choice)
     if not isinstance(choice, Terminal):
         return {"type": "point", "state": _plain_vector(as_flat(choice, "The terminal point"))}
+    if choice.set is None:
+        policy = plain_function(choice.backup, ["x", "p"])
+        return {"type": "backup", "policy": policy, "steps": np.asarray(choice.steps).tolist()}
     controller: dict[str, Any] | None = None
     if isinstance(choice.controller, ca.Function):
         controller = plain_function(choice.controller, ["x"])
@@ -54,7 +68,7 @@ def plain_terminal(choice: TerminalChoice) -> dict[str, Any]:
     return {"type": "controlled", "set": plain_set(choice.set), "controller": controller}
 
 
-def read_terminal(entry: Entry, state_dim: int, input_dim: int) -> TerminalChoice:
+def read_terminal(entry: Entry, state_dim: int, input_dim: int, parameter_dim: int) -> TerminalChoice:
     kind = entry["type"].text()
     if kind == "named":
         entry.allow_only("type", "name")
@@ -62,10 +76,17 @@ def read_terminal(entry: Entry, state_dim: int, input_dim: int) -> TerminalChoic
     if kind == "point":
         entry.allow_only("type", "state")
         return entry["state"].vector(state_dim)
-    if kind != "controlled":
-        return _read_set(entry)
+    if kind == "backup":
+        entry.allow_only("type", "policy", "steps")
+        policy = read_function(entry["policy"], {"x": state_dim, "p": parameter_dim}, input_dim)
+        with entry.blamed():
+            return Terminal(backup=policy, steps=entry["steps"].or_none(lambda steps: steps.whole(1)))
+    return _read_controlled(entry, state_dim, input_dim) if kind == "controlled" else read_set(entry)
+
+
+def _read_controlled(entry: Entry, state_dim: int, input_dim: int) -> Terminal:
     entry.allow_only("type", "set", "controller")
-    region, controller = _read_set(entry["set"]), entry["controller"]
+    region, controller = read_set(entry["set"]), entry["controller"]
     if controller.value is not None and controller["type"].value == "gain":
         controller.allow_only("type", "K")
         with controller.blamed():
@@ -76,7 +97,7 @@ def read_terminal(entry: Entry, state_dim: int, input_dim: int) -> TerminalChoic
     return terminal
 
 
-def _read_set(entry: Entry) -> Polytope | Ellipsoid:
+def read_set(entry: Entry) -> Polytope | Ellipsoid:
     if entry["type"].value != "ellipsoid":
         return read_polytope(entry)
     entry.allow_only("type", "P", "level", "center")
