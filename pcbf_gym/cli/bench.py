@@ -53,4 +53,4 @@ def _time_training(plant_name: str, length: float) -> dict[str, list[float]]:
     from pcbf_gym.environments.registration import ENV_IDS
     from pcbf_gym.training.throughput import ppo_throughput
 
-    return ppo_throughput(dict(zip(_PLANTS, ENV_IDS, strict=True))[plant_name], length)
+    return ppo_throughput(ENV_IDS[_PLANTS.index(plant_name)], length)

@@ -6,7 +6,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
+from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope, Terminal
+from pcbf_gym.model.backup import traced_backup
+from pcbf_gym.model.plant import rules_of
+from pcbf_gym.model.sets import InputSet
+from pcbf_gym.model.terminal import has_backup
 
 _OBLIQUE_DIRECTIONS, _PROBES = 16, 256
 # Relative to the largest entry of a step. Two ways of writing one model differ by some float64 roundings.
@@ -17,25 +21,28 @@ _PROBE_REACH, _PROBE_DECADES = 100.0, 4
 
 def fingerprint(plant: Plant) -> Hashable:
     """Equal for plants that are written alike, and so get the same default filter. Labels do not count."""
-    return _sets(plant), plant.horizon, _plain(plant.terminal), _plain(plant.dynamics)
+    common = _sets(plant), plant.horizon, _terminal(plant), _plain(plant.dynamics)
+    optional = plant.constraints, plant.input_constraints, plant.parameters
+    return common if all(each is None for each in optional) else (*common, *map(_plain, optional))
 
 
 def all_alike(plants: list[Plant]) -> bool:
-    """Whether the plants have the same sets and take the same steps, however their models are written."""
+    """Whether the plants have the same sets, constraints and steps, however their equations are written."""
     first, *others = dict.fromkeys(plants)
     if not others:
         return True
-    sets, probes = _sets(first), [_probes(each) for each in (first.state_set, first.input_set)]
-    steps = first.step(*probes)
-    tolerance = _SAME_STEP * np.abs(np.nan_to_num(steps)).max(axis=1, keepdims=True)
-    return all(
-        _sets(other) == sets and np.allclose(other.step(*probes), steps, 0.0, tolerance, equal_nan=True)
-        for other in others
-    )
+    sets = _sets(first), first.parameter_dim
+    if any((_sets(other), other.parameter_dim) != sets for other in others):
+        return False
+    probes = _probes(first.state_set), _probes(first.input_set), _parameter_probes(first)
+    expected = _answers(first, *probes)
+    return all(all(map(_agree, _answers(other, *probes), expected)) for other in others)
 
 
 def same_state_set(plant: Plant, other: Plant) -> bool:
-    return _plain(plant.state_set) == _plain(other.state_set)
+    """Whether both measure a violation in the same way: the constraints count too."""
+    first, second = ((_plain(each.state_set), _plain(each.constraints)) for each in (plant, other))
+    return first == second
 
 
 def extent(polytope: Polytope) -> np.ndarray:
@@ -49,9 +56,35 @@ def _sets(plant: Plant) -> Hashable:
     return _plain(plant.state_set), _plain(plant.input_set), _plain(disturbances)
 
 
-def _probes(polytope: Polytope) -> np.ndarray:
-    low, high = polytope.bounding_box
-    rng, shape = np.random.default_rng(polytope.dim), (_PROBES, polytope.dim)
+def _terminal(plant: Plant) -> Hashable:
+    if has_backup(plant.terminal):
+        return "backup", _plain(traced_backup(plant.terminal, plant)), plant.terminal.steps
+    return _plain(plant.terminal)
+
+
+def _answers(plant: Plant, x: np.ndarray, u: np.ndarray, p: np.ndarray | None) -> list[np.ndarray]:
+    rules, steps = rules_of(plant), plant.step(x, u, p)
+    return [steps, rules.state_values(x, p), rules.input_values(x, u, p)]
+
+
+def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    tolerance = _SAME_STEP * np.abs(np.nan_to_num(expected)).max(axis=1, keepdims=True)
+    return found.shape == expected.shape and np.allclose(found, expected, 0.0, tolerance, equal_nan=True)
+
+
+def _parameter_probes(plant: Plant) -> np.ndarray | None:
+    """Around the typical ones: within half of each, or half a unit of one that is zero."""
+    if plant.parameters is None:
+        return None
+    shares = np.random.default_rng(0).uniform(-0.5, 0.5, (_PROBES, plant.parameter_dim))
+    return plant.parameters + shares * np.where(plant.parameters == 0, 1.0, plant.parameters)
+
+
+def _probes(region: InputSet) -> np.ndarray:
+    low, high = region.bounding_box
+    rng, shape = np.random.default_rng(region.dim), (_PROBES, region.dim)
+    if isinstance(region, FiniteSet):
+        return np.resize(region.points, shape)
     shares = rng.choice([-1, 1], shape) * 10 ** rng.uniform(-_PROBE_DECADES, 0, shape)
     return np.clip(np.clip(0.0, low, high) + shares * np.minimum(high - low, _PROBE_REACH), low, high)
 
@@ -65,6 +98,8 @@ def _plain(value: Any) -> Hashable:
         return _plain(value.H), _plain(value.h)
     if isinstance(value, Ellipsoid):
         return _plain(value.P), value.level, _plain(value.center)
+    if isinstance(value, FiniteSet):
+        return "finite", _plain(value.points)
     if isinstance(value, Terminal):
         return _plain(value.set), _plain(value.controller)
     array = np.asarray(value, dtype=float) + 0.0  # makes -0.0 into 0.0

@@ -22,9 +22,9 @@ class StateJudge(Protocol):
 
     horizon: int
 
-    def is_safe(self, x: ArrayLike) -> Any: ...
+    def is_safe(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any: ...
 
-    def value(self, x: ArrayLike) -> Any: ...
+    def value(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ def _default_filter(key: _PlantKey) -> SafetyFilter | str:
         return SafetyFilter(key.plant)
     except ValueError as refusal:
         return str(refusal)
+
+
+def _keywords(forecast: np.ndarray | None) -> dict[str, np.ndarray]:
+    """A user's own judge of a plant without parameters need not take any."""
+    return {} if forecast is None else {"parameters": forecast}
 
 
 class Judge:
@@ -60,13 +65,13 @@ class Judge:
     def horizon(self) -> int:
         return self._filter().horizon
 
-    def is_safe(self, state: np.ndarray) -> bool:
+    def is_safe(self, state: np.ndarray, forecast: np.ndarray | None = None) -> bool:
         with _SHARED_FILTER_LOCK:
-            return bool(self._filter().is_safe(state))
+            return bool(self._filter().is_safe(state, **_keywords(forecast)))
 
-    def is_recoverable(self, state: np.ndarray) -> bool:
+    def is_recoverable(self, state: np.ndarray, forecast: np.ndarray | None = None) -> bool:
         with _SHARED_FILTER_LOCK:
-            return bool(self._filter().value(state) < np.inf)
+            return bool(self._filter().value(state, **_keywords(forecast)) < np.inf)
 
     def _filter(self) -> StateJudge:
         self.prepare()

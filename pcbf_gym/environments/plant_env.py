@@ -9,17 +9,25 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.environments.actuators import Actuators
+from pcbf_gym.environments.actuators import make_actuators
+from pcbf_gym.environments.canvas import Picture, Scene, prepare_drawing
 from pcbf_gym.environments.disturbances import as_disturbance_set, make_disturbance
 from pcbf_gym.environments.judge import StateJudge
-from pcbf_gym.environments.rendering import draw_frame, prepare_drawing
+from pcbf_gym.environments.parameters import (
+    Forecasts,
+    ParameterChoice,
+    a_step_later,
+    checked_forecast,
+    current,
+)
+from pcbf_gym.environments.rendering import draw_frame
 from pcbf_gym.environments.starts import START_KINDS, Regions
-from pcbf_gym.environments.tasks import Goal, Reward, make_task
+from pcbf_gym.environments.tasks import Goal, Reward, Task, make_task
 from pcbf_gym.model import Plant, Polytope
 
 TRAIL_LENGTH = 200
 
-_RESET_OPTIONS = ("goal", "start", "state")
+_RESET_OPTIONS = ("goal", "parameters", "start", "state")
 # A state this large no longer fits a float32 observation once a network squares it.
 _OVERFLOW = 1e18
 # What a diverged episode is charged for when the environment does not know its time limit.
@@ -34,22 +42,25 @@ class Progress(NamedTuple):
     final_state: np.ndarray  # of the previous episode
 
 
-class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
-    """Simulates a plant, and reports how far each state lies outside its state set.
+class PlantEnv(gym.Env[np.ndarray, Any]):
+    """Simulates a plant, and reports how far each state breaks its state set and constraints.
 
-    The observation is the state, followed by the goal if the task has one. Leaving the state set
-    does not end an episode. It terminates only once the state has diverged: at least ten half-widths
-    outside, with no plan that recovers it.
+    The observation is the state, followed by the goal if the task has one, and by the current parameters
+    if the plant has any. A violation does not end an episode. It terminates only once the state has
+    diverged: at least ten half-widths outside, with no plan that recovers it.
 
     Args:
         plant: What to simulate.
         task: `"goal"` (the default), `"regulate"` (stay at the equilibrium), or a `Goal`.
-        reward: Your own `reward(state after the step, action)`, in place of a task.
-        start: `"safe"`, `"unsafe"` (outside the state set, but recoverable), or a state.
+        reward: Your own `reward(state after the step, action)`, in place of a task. If it takes a
+            third argument, that is the parameters during the step.
+        start: `"safe"`, `"unsafe"` (in violation, but recoverable), or a state.
         episode_steps: Truncate after this many steps; `None` leaves that to a `TimeLimit` wrapper.
         disturbance_set: A polytope or half-widths, in place of the plant's. The plant takes it into
             its model, so that a shield is robust to it.
         disturbance: Draw disturbances `"uniform"` in that set, at its `"corners"`, or not at all (`None`).
+        parameters: A vector or a forecast, or a function that draws one for each episode from the
+            generator that it is given. By default, the plant's typical ones.
         render_mode: `"rgb_array"` or `None`.
 
     Example:
@@ -67,13 +78,14 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
     def __init__(
         self,
         plant: Plant,
-        task: str | Goal | None = None,
+        task: str | Goal | Task | None = None,
         reward: Reward | None = None,
         *,
         start: str | ArrayLike = "safe",
         episode_steps: int | None = 100,
         disturbance_set: Polytope | ArrayLike | None = None,
         disturbance: str | None = "uniform",
+        parameters: ParameterChoice | None = None,
         render_mode: str | None = None,
     ) -> None:
         if not isinstance(plant, Plant):
@@ -93,9 +105,11 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         self.render_mode = render_mode
         if render_mode is not None:
             prepare_drawing()
-        self.action_space = gym.spaces.Box(*plant.input_bounds_float32, dtype=np.float32)
-        observed = plant.state_dim + len(self.task.observed)
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (observed,), dtype=np.float32)
+        self.picture: Picture = draw_frame
+        self._actuators = make_actuators(plant)
+        self.action_space = self._actuators.space
+        observed = self.task.observe(np.zeros(plant.state_dim), plant.parameters)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, observed.shape, dtype=np.float32)
         # Whether a shield changed each of the latest actions, newest last. The shields fill it in.
         self.recent_interventions: Sequence[bool] = ()
 
@@ -104,57 +118,72 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         self._disturbance = make_disturbance(plant.disturbance_set, disturbance)
         # Without a shield, a nonlinear plant also runs under disturbances that no filter could withstand.
         self._regions = Regions(plant if plant.is_linear else given_plant)
-        self._actuators = Actuators(plant)
-        self._trail: deque[np.ndarray] = deque(maxlen=TRAIL_LENGTH)
+        self._forecasts = Forecasts(plant, parameters)
+        self._forecast = self._forecasts.fixed
+        self._trail: deque[tuple[np.ndarray, float]] = deque(maxlen=TRAIL_LENGTH)  # with each violation
         self._steps = 0
         self._worst_reward = 0.0
         self._episodes, self._final_state = 0, np.zeros(plant.state_dim)
 
+    @property
+    def parameters(self) -> np.ndarray | None:
+        """The forecast from now on, or `None` if the plant has no parameters. Assign to change it."""
+        return self._forecast
+
+    @parameters.setter
+    def parameters(self, value: ArrayLike) -> None:
+        self._forecast = checked_forecast(value, self.plant)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Begin an episode. The options `"start"`, `"state"` and `"goal"` hold for this one only."""
+        """Begin an episode. Options hold for it only: `"start"`, `"state"`, `"goal"`, `"parameters"`."""
         options = options or {}
         if unknown := set(options) - set(_RESET_OPTIONS):
             raise ValueError(f"Unknown reset options {sorted(unknown)}: choose from {list(_RESET_OPTIONS)}.")
         if "state" in options and "start" in options:
             raise ValueError('Give the reset option "state" or "start", not both.')
         start = self._checked_start(options.get("state", options.get("start", self._start)))
+        given = options.get("parameters")
+        forecasts = self._forecasts if given is None else Forecasts(self.plant, given)
 
         super().reset(seed=seed)
         self._episodes += 1
         if self._steps:
             self._final_state = self.state
-        # The goal comes first, so that it does not depend on how many starts were rejected.
+        # These come first, so that they do not depend on how many starts were rejected.
         goal = self.task.draw(self.np_random, options.get("goal"))
-        self.state = self._regions.draw(start, self.np_random) if isinstance(start, str) else start
-        self.task.begin(goal)
+        forecast = forecasts.draw(self.np_random)
+        self.state = self._regions.draw(start, self.np_random, forecast) if isinstance(start, str) else start
+        self._forecast, now = forecast, current(forecast)
+        self.task.begin(goal, self.state, now)
         self._regions.begin_episode()
         self._steps = 0
         self._worst_reward = 0.0
         self._trail.clear()
-        self._trail.append(self.state.copy())
-        return self._observe(self.state), state_info(self.state, self.plant.state_set.violation(self.state))
+        violation = self.plant.violation(self.state, now)
+        self._trail.append((self.state.copy(), violation))
+        return self.task.observe(self.state, now), state_info(self.state, violation, now)
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._trail:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        applied = self._actuators.deliver(action)
-        state = self.plant.step(self.state, applied)
+        during, forecast = current(self._forecast), a_step_later(self._forecast)
+        applied = self._actuators.deliver(action, self.state, during)
+        state = self.plant.step(self.state, applied, during)
         if self._disturbance is not None:
             state += self._disturbance.draw(self.np_random)
 
+        now = current(forecast)
+        violation = self.plant.violation(state, now)
         if math.hypot(*state.tolist()) < _OVERFLOW:
-            visible, violation = state, self.plant.state_set.violation(state)
-            terminated = violation > 0 and self._regions.has_diverged(state)
+            visible, terminated = state, violation > 0 and self._regions.has_diverged(state, forecast)
         else:
-            visible = np.nan_to_num(state, nan=_OVERFLOW).clip(-_OVERFLOW, _OVERFLOW)
-            violation = self.plant.state_set.violation(state) if np.isfinite(state).all() else math.inf
-            terminated = True
-        reward = self.task.reward(visible, applied)
+            visible, terminated = np.nan_to_num(state, nan=_OVERFLOW).clip(-_OVERFLOW, _OVERFLOW), True
+        reward = self.task.reward(visible, applied, during)
 
-        self.state = state
-        self._trail.append(visible.copy())
+        self.state, self._forecast = state, forecast
+        self._trail.append((visible.copy(), violation))
         self._steps += 1
         self._worst_reward = min(self._worst_reward, reward)
         if terminated:
@@ -162,19 +191,20 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
             skipped = (self.episode_steps or self._steps + _ASSUMED_EPISODE_STEPS) - self._steps
             reward += self._worst_reward * max(skipped, 0)
         truncated = self.episode_steps is not None and self._steps >= self.episode_steps
-        return self._observe(visible), reward, bool(terminated), bool(truncated), state_info(state, violation)
+        info = state_info(state, violation, now)
+        return self.task.observe(visible, now), reward, bool(terminated), bool(truncated), info
 
     def render(self) -> np.ndarray | None:
-        """The phase plane with the state set, the goal and the trail, and a gauge for each state."""
+        """The phase plane with what is allowed, the goal and the trail, or a built-in id's own picture."""
         if self.render_mode is None:
             gym.logger.warn('render() needs the environment to be made with render_mode="rgb_array".')
             return None
         if not self._trail:
             raise gym.error.ResetNeeded("Call reset() before render().")
         goal = dict(zip(self.task.goal_states, self.task.observed.tolist(), strict=True))
-        return draw_frame(
-            self.plant, np.array(self._trail), list(self.recent_interventions), goal, self._steps
-        )
+        trail, violations = map(np.array, zip(*self._trail, strict=True))
+        interventions, now = list(self.recent_interventions), current(self._forecast)
+        return self.picture(Scene(self.plant, trail, violations, interventions, goal, now, self._steps))
 
     def true_state(self) -> np.ndarray:
         """The state, as the vector shields read it, from other processes too."""
@@ -187,9 +217,6 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
     def _pcbf_progress(self) -> Progress:
         """Found by name through any wrappers, hence the prefix."""
         return Progress(self._episodes, self.true_state(), self._final_state)
-
-    def _observe(self, state: np.ndarray) -> np.ndarray:
-        return np.concatenate((state, self.task.observed), dtype=np.float32)
 
     def _checked_start(self, start: str | ArrayLike) -> str | np.ndarray:
         if isinstance(start, str):
@@ -204,6 +231,11 @@ class PlantEnv(gym.Env[np.ndarray, np.ndarray]):
         return state
 
 
-def state_info(state: np.ndarray, violation: float | np.ndarray) -> dict[str, Any]:
+def state_info(
+    state: np.ndarray, violation: float | np.ndarray, parameters: np.ndarray | None = None
+) -> dict[str, Any]:
     """The `info` entries that describe a true state."""
-    return {"state": state.copy(), "violation": float(violation), "cost": 1.0 if violation > 0 else 0.0}
+    info = {"state": state.copy(), "violation": float(violation), "cost": 1.0 if violation > 0 else 0.0}
+    if parameters is not None:
+        info["parameters"] = parameters.copy()
+    return info

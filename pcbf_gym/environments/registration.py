@@ -1,5 +1,6 @@
 """The built-in environments: each plant with a goal that tempts the agent past its bounds."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,15 +8,22 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from pcbf_gym import plants
+from pcbf_gym.environments.canvas import Picture
+from pcbf_gym.environments.parameters import ParameterChoice
 from pcbf_gym.environments.plant_env import PlantEnv
-from pcbf_gym.environments.tasks import Goal
+from pcbf_gym.environments.point_goal import GoalAfterGoal, draw_hazards
+from pcbf_gym.environments.rendering import draw_frame
+from pcbf_gym.environments.tasks import Goal, Task
+from pcbf_gym.environments.worlds import draw_arena, draw_track
 from pcbf_gym.model import Plant
 
 
 class _BuiltIn(NamedTuple):
     id_stem: str
     episode_steps: int
-    goal: Goal
+    goal: Goal | Task
+    picture: Picture = draw_frame
+    parameters: ParameterChoice | None = None
 
 
 # Keyed by the plant's constructor in pcbf_gym.plants.
@@ -30,6 +38,8 @@ _BUILT_INS = {
     "quadrotor_linear": _BuiltIn(
         "PCBFQuadrotorLinear", 50, Goal([9, 5], [-4.0, -1.6], [4.0, 1.0], width=[6.0, 2.0])
     ),
+    "point_robot": _BuiltIn("PCBFPointGoal", 300, GoalAfterGoal(), draw_arena, draw_hazards),
+    "cartpole_discrete": _BuiltIn("PCBFCartPoleDiscrete", 300, Goal([0], -3.0, 3.0, width=1.2), draw_track),
 }
 
 ENV_IDS = tuple(f"{built_in.id_stem}-v0" for built_in in _BUILT_INS.values())
@@ -41,12 +51,17 @@ def _plant(name: str) -> Plant:
     return getattr(plants, name)()
 
 
-def make_built_in(plant_name: str, task: str | Goal | None = None, **options: Any) -> PlantEnv:
+def make_built_in(plant_name: str, task: str | Goal | Task | None = None, **options: Any) -> PlantEnv:
     """The entry point of the plain ids. `gym.make` adds the time limit, so that callers can change it."""
+    built_in = _BUILT_INS[plant_name]
     if task == "goal" or (task is None and options.get("reward") is None):
-        task = _BUILT_INS[plant_name].goal
+        task = copy.deepcopy(built_in.goal)
     options.setdefault("episode_steps", None)
-    return PlantEnv(_plant(plant_name), task, **options)
+    if options.get("parameters") is None:
+        options["parameters"] = built_in.parameters
+    env = PlantEnv(_plant(plant_name), task, **options)
+    env.picture = built_in.picture
+    return env
 
 
 # gym.make looks here to offer the "human" and "rgb_array_list" render modes.

@@ -2,50 +2,67 @@
 
 import numpy as np
 
+from pcbf_gym.environments.forbidden import constraint_rows, faces_of, find_edge
 from pcbf_gym.environments.judge import Judge
+from pcbf_gym.environments.parameters import current
 from pcbf_gym.environments.window import FAR, Window
-from pcbf_gym.model import Plant
+from pcbf_gym.model import Ellipsoid, Plant
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.plant import rules_of
 
 START_KINDS = ("safe", "unsafe")
 
 _ATTEMPTS = 1000
+_ATTEMPTS_AT_CONSTRAINTS = 50  # before unsafe starts are also sought beyond the state set
 _SHRINK, _SHRINK_CYCLE = 0.7, 12
 # In half-widths of the state set, beyond one of its faces.
 _UNSAFE_DEPTH = (0.02, 0.5)
+# Where to look along a path across a curved row's edge: closely, since an obstacle may be small.
+_PATH = np.linspace(0.0, _UNSAFE_DEPTH[1], 201)[1:, None]
 _DIVERGENCE_DISTANCE = 10.0
 
 
 class Regions:
-    """Draws safe and unsafe states, and recognises diverged ones, as a filter judges them."""
+    """Draws safe and unsafe states, and recognises diverged ones, as a filter judges them.
+
+    A `forecast` holds the parameters from now on, for a plant that has them.
+    """
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._window = window = Window.of(plant)
-        H, h = plant.state_set.H, plant.state_set.h
+        self._H, self._h = H, h = faces_of(plant)
         self._row_scale = np.abs(H) @ window.scale
+        self._constraints = list(constraint_rows(plant))
+        self._curved = [0] * isinstance(plant.state_set, Ellipsoid) + self._constraints
         is_near = h - H @ window.center <= FAR * self._row_scale
-        self._faces = np.flatnonzero(is_near if is_near.any() else ~is_near)
+        self._rows = np.flatnonzero(is_near).tolist() + self._curved or list(range(len(h)))
         self._next_check = _DIVERGENCE_DISTANCE
         self.judge = Judge(plant)
 
-    def draw(self, kind: str, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, kind: str, rng: np.random.Generator, forecast: Array | None = None) -> Array:
         """A state of that kind, by rejection sampling."""
         center, low, high = self._window.center, self._window.low, self._window.high
+        now = current(forecast)
         # In many dimensions little of the window is safe, so the draws soon close in on the equilibrium.
         full_window_attempts = 100 // len(center) ** 2
         for attempt in range(_ATTEMPTS):
             spread = _SHRINK ** (max(attempt - full_window_attempts, 0) % _SHRINK_CYCLE)
             state = center + spread * (rng.uniform(low, high) - center)
             if kind == "safe":
-                if self._plant.state_set.contains(state) and self.judge.is_safe(state):
+                if self._plant.violation(state, now) <= 0 and self.judge.is_safe(state, forecast):
                     return state
-            else:
-                state = self._beyond_a_face(state, spread, rng)
-                if self._plant.state_set.violation(state) > 0 and self.judge.is_recoverable(state):
-                    return state
+                continue
+            rows = (
+                self._constraints if self._constraints and attempt < _ATTEMPTS_AT_CONSTRAINTS else self._rows
+            )
+            unsafe = self._beyond(rows[rng.integers(len(rows))], state, spread, rng, now)
+            if unsafe is not None and self.judge.is_recoverable(unsafe, forecast):
+                return unsafe
         wanted = "safe state" if kind == "safe" else "state outside the state set that can be recovered"
+        cure = "Give the plant a longer horizon" + ("" if forecast is None else " or other parameters")
         raise ValueError(
-            f"Found no {wanted} in {_ATTEMPTS} draws. Give the plant a longer horizon, "
+            f"Found no {wanted} in {_ATTEMPTS} draws. {cure}, "
             'or choose the start with reset(options={"state": ...}).'
         )
 
@@ -53,10 +70,11 @@ class Regions:
         self.judge.prepare()  # building a filter takes long and may import, so not in mid-episode
         self._next_check = _DIVERGENCE_DISTANCE
 
-    def has_diverged(self, state: np.ndarray) -> bool:
-        """Whether the state is far outside the state set, with no plan that brings it back."""
-        state_set = self._plant.state_set
-        distance = max(((state_set.H.dot(state) - state_set.h) / self._row_scale).tolist())
+    def has_diverged(self, state: Array, forecast: Array | None = None) -> bool:
+        """Whether the state is far outside what is allowed, with no plan that brings it back."""
+        distance = max(((self._H.dot(state) - self._h) / self._row_scale).tolist(), default=0.0)
+        if self._curved:
+            distance = max(distance, self._distance_beyond_curves(state, current(forecast)))
         if distance <= self._next_check:
             return False
         if not self.judge.prepare():
@@ -66,11 +84,37 @@ class Regions:
         if distance <= self.judge.horizon**2 / 10:
             return False
         self._next_check = 2 * distance
-        return not self.judge.is_recoverable(state)
+        return not self.judge.is_recoverable(state, forecast)
 
-    def _beyond_a_face(self, state: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray:
-        state_set, scale = self._plant.state_set, self._window.scale
-        row = self._faces[rng.integers(len(self._faces))]
-        normal, direction = state_set.H[row], state_set.H[row] * scale**2
-        level = state_set.h[row] + spread * rng.uniform(*_UNSAFE_DEPTH) * self._row_scale[row]
+    def _distance_beyond_curves(self, state: Array, parameters: Array | None) -> float:
+        """To first order, and at most the distance from the window: an obstacle's middle may be flat."""
+        rules, window = rules_of(self._plant), self._window
+        from_window = np.max(np.maximum(window.low - state, state - window.high) / window.scale)
+        if from_window <= _DIVERGENCE_DISTANCE:
+            return 0.0
+        values = rules.state_values(state, parameters)[self._curved]
+        slopes = np.abs(rules.state_slopes(state, parameters)[self._curved]) @ window.scale
+        with np.errstate(all="ignore"):
+            return float(np.fmin(np.where(values <= 0, 0.0, values / slopes).max(), from_window))
+
+    def _beyond(
+        self, row: int, state: Array, spread: float, rng: np.random.Generator, parameters: Array | None
+    ) -> Array | None:
+        """A state near this one that breaks the row, if one is found."""
+        if row < len(self._h):
+            found = self._beyond_a_face(row, state, spread, rng)
+            return found if self._plant.violation(found, parameters) > 0 else None
+        rules, edge = (
+            rules_of(self._plant),
+            find_edge(self._plant, row, state, self._window.scale, parameters),
+        )
+        if edge is None or (np.delete(rules.state_values(edge[0], parameters), row) > 0).any():
+            return None  # no episode could cross that edge
+        path = edge[0] + spread * _PATH * edge[1]
+        forbidden = path[rules.state_values(path, parameters)[:, row] > 0]
+        return rng.choice(forbidden) if len(forbidden) else None
+
+    def _beyond_a_face(self, row: int, state: Array, spread: float, rng: np.random.Generator) -> Array:
+        normal, direction = self._H[row], self._H[row] * self._window.scale**2
+        level = self._h[row] + spread * rng.uniform(*_UNSAFE_DEPTH) * self._row_scale[row]
         return state + direction * (level - normal @ state) / (normal @ direction)

@@ -1,6 +1,8 @@
 """What the agent is paid for."""
 
+import inspect
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import SupportsFloat
@@ -9,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.environments.portable import Portable
-from pcbf_gym.environments.window import Window
+from pcbf_gym.environments.window import Window, steady_state
 from pcbf_gym.model import Plant
 
-Reward = Callable[[np.ndarray, np.ndarray], SupportsFloat]
+Reward = Callable[..., SupportsFloat]  # of the state and the input, and optionally the parameters
 
 # In half-widths of the state set. Goals reach past the bounds, so that chasing them is unsafe.
 _DEFAULT_GOAL_REACH = 1.3
@@ -34,7 +36,39 @@ class Goal:
     width: float | Sequence[float]
 
 
-class TargetTask:
+class Task(ABC):
+    """What an episode pays for, and what the agent sees of it. `parameters` is the vector that holds now."""
+
+    goal_states: list[int]
+    observed: np.ndarray  # the goal for those states
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, given: ArrayLike | None) -> np.ndarray:
+        """A goal for the next episode: the given one, checked, or else a random one."""
+
+    def begin(self, goal: np.ndarray, state: np.ndarray, parameters: np.ndarray | None) -> None:
+        self.observed = goal
+
+    @abstractmethod
+    def reward(self, state: np.ndarray, action: np.ndarray, parameters: np.ndarray | None) -> float:
+        """For the state after a step, and the input and parameters that led to it."""
+
+    def observe(self, state: np.ndarray, parameters: np.ndarray | None) -> np.ndarray:
+        parts = (state, self.observed) if parameters is None else (state, self.observed, parameters)
+        return np.concatenate(parts, dtype=np.float32)
+
+    def target(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """This episode's goal state and the weight of each state's squared error, if it pays for that."""
+        return None
+
+    def _per_goal_state(self, value: ArrayLike, name: str) -> np.ndarray:
+        array, count = np.asarray(value, dtype=float), len(self.goal_states)
+        if array.shape not in ((), (count,)) or not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, and one number or one for each of {count} goal states.")
+        return np.full(count, array)
+
+
+class TargetTask(Task):
     """Pays `exp(-sum(weights * (x - goal)**2))`. The drawn part of the goal is observed."""
 
     def __init__(self, plant: Plant, goal: Goal | None) -> None:
@@ -42,7 +76,7 @@ class TargetTask:
         window = Window.of(plant)
         self._target = window.center
         if goal is None:
-            self.goal_states: list[int] = []
+            self.goal_states = []
             self._low = self._high = np.empty(0)
             self._weights = (_REGULATION_WIDTH * window.scale) ** -2.0
         else:
@@ -57,38 +91,33 @@ class TargetTask:
         self.observed = self._target[self.goal_states]
 
     def draw(self, rng: np.random.Generator, given: ArrayLike | None) -> np.ndarray:
-        """A goal for the next episode: the given one, checked, or else a random one."""
         if given is None:
             return rng.uniform(self._low, self._high)
         if not self.goal_states:
             raise ValueError('The "goal" option needs task="goal"; this task is "regulate".')
         return self._per_goal_state(given, "goal")
 
-    def begin(self, goal: np.ndarray) -> None:
+    def begin(self, goal: np.ndarray, state: np.ndarray, parameters: np.ndarray | None) -> None:
         self.observed = goal
         self._target[self.goal_states] = goal
 
-    def reward(self, state: np.ndarray, action: np.ndarray) -> float:
+    def reward(self, state: np.ndarray, action: np.ndarray, parameters: np.ndarray | None) -> float:
         error = state - self._target
         return math.exp(-self._weights.dot(error * error))
 
     def target(self) -> tuple[np.ndarray, np.ndarray]:
-        """This episode's goal state, and the weight of each state's squared error."""
         return self._target.copy(), self._weights.copy()
 
-    def _per_goal_state(self, value: ArrayLike, name: str) -> np.ndarray:
-        array, count = np.asarray(value, dtype=float), len(self.goal_states)
-        if array.shape not in ((), (count,)) or not np.isfinite(array).all():
-            raise ValueError(f"{name} must be finite, and one number or one for each of {count} goal states.")
-        return np.full(count, array)
 
+class RewardTask(Task):
+    """Pays the user's `reward(state after the step, action)`, or `reward(..., parameters)`."""
 
-class RewardTask:
-    """Pays the user's `reward(state after the step, action)`."""
-
-    def __init__(self, reward: Reward) -> None:
+    def __init__(self, plant: Plant, reward: Reward) -> None:
         self._reward = Portable(reward, "reward")
-        self.goal_states: list[int] = []
+        self._takes_parameters = _needs_a_third_argument(reward)
+        if self._takes_parameters and not plant.parameter_dim:
+            raise ValueError("reward takes a third argument, but the plant has no parameters to pass in it.")
+        self.goal_states = []
         self.observed = np.empty(0)
 
     def draw(self, rng: np.random.Generator, given: ArrayLike | None) -> np.ndarray:
@@ -96,30 +125,41 @@ class RewardTask:
             raise ValueError('The "goal" option needs task="goal"; this environment has its own reward.')
         return self.observed
 
-    def begin(self, goal: np.ndarray) -> None:
-        """A user's reward has no goal."""
-
-    def reward(self, state: np.ndarray, action: np.ndarray) -> float:
+    def reward(self, state: np.ndarray, action: np.ndarray, parameters: np.ndarray | None) -> float:
+        extra = (parameters,) if self._takes_parameters else ()
         # A copy, so that a reward which works in place cannot move the plant.
-        value = np.asarray(self._reward(state.copy(), action), dtype=float)
+        value = np.asarray(self._reward(state.copy(), action, *extra), dtype=float)
         if value.size != 1:
             raise ValueError(f"reward(state, action) must return one number, got shape {value.shape}.")
         return float(value.item())
 
-    def target(self) -> None:
-        """A user's reward has no known target."""
+
+def _needs_a_third_argument(function: Reward) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # some compiled functions have none
+        return False
+    positional = [each for each in signature.parameters.values() if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    return sum(each.default is each.empty for each in positional) == 3
 
 
-def make_task(plant: Plant, task: str | Goal | None, reward: Reward | None) -> TargetTask | RewardTask:
+def make_task(plant: Plant, task: str | Goal | Task | None, reward: Reward | None) -> Task:
     if reward is not None:
         if task is not None:
             raise ValueError("Give either task or reward, not both: a reward replaces the task.")
-        return RewardTask(reward)
+        return RewardTask(plant, reward)
+    if isinstance(task, Task):
+        return task
     if isinstance(task, Goal):
         return TargetTask(plant, task)
     if task is None or task == "goal":
         return TargetTask(plant, _default_goal(plant))
     if task == "regulate":
+        if steady_state(plant) is None:
+            raise ValueError(
+                'task="regulate" pays for staying at the equilibrium, but this plant has none. '
+                "Give a Goal or a reward."
+            )
         return TargetTask(plant, None)
     raise ValueError(f'Unknown task {task!r}: choose "goal", "regulate" or a Goal, or give a reward.')
 

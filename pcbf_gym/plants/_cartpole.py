@@ -1,11 +1,11 @@
-"""A pole on a cart, with the parameters of safe-control-gym."""
+"""A pole on a cart, with the parameters that safe-control-gym and Gymnasium share."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from pcbf_gym.model import Plant, Polytope
+from pcbf_gym.model import FiniteSet, Plant, Polytope
 
 _CART_MASS, _POLE_MASS, _HALF_LENGTH, _GRAVITY = 1.0, 0.1, 0.5, 9.8
 
@@ -31,5 +31,20 @@ def cartpole() -> Plant:
         horizon=25,
         terminal="steady_state",
         name="cartpole",
+        state_names=("p", "v", "θ", "ω"),
+    )
+
+
+@cache
+def cartpole_discrete() -> Plant:
+    """The same states, with the steps and bounds of Gymnasium's `CartPole-v1`. It pushes left or right."""
+    bounds = np.array([2.4, np.inf, np.radians(12), np.inf])
+    return Plant.continuous(
+        _ode,
+        dt=0.02,
+        method="euler",
+        state_set=Polytope.box(-bounds, bounds),
+        input_set=FiniteSet([[-10.0], [10.0]]),
+        name="cartpole_discrete",
         state_names=("p", "v", "θ", "ω"),
     )

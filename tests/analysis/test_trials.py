@@ -15,7 +15,7 @@ from pcbf_gym.analysis.trials import (
 )
 from pcbf_gym.environments import ENV_IDS
 
-PAPER_IDS, LARGER_IDS = ENV_IDS[:2], ENV_IDS[2:]
+PAPER_IDS, LARGER_IDS = ENV_IDS[:2], ENV_IDS[2:6]
 
 
 @pytest.mark.parametrize("agent", ["constant", "random", "bang-bang", "edge-seeking"])

@@ -38,4 +38,4 @@ def test_the_choices_are_those_of_the_benchmark():
     """The command lists them itself, so that `--help` need not import the benchmark."""
     assert (bench._SECTIONS, bench._WORKLOADS) == (results.SECTIONS, recording.WORKLOADS)
     assert bench._PLANTS == results.PAPER_PLANTS + results.LARGER_PLANTS
-    assert [f"pcbf{name.replace('_', '')}-v0" for name in bench._PLANTS] == [*map(str.lower, ENV_IDS)]
+    assert [f"pcbf{name.replace('_', '')}-v0" for name in bench._PLANTS] == [*map(str.lower, ENV_IDS[:6])]

@@ -17,7 +17,7 @@ def test_safe_starts_fill_the_known_invariant_set():
     assert (states.min(axis=0) < -0.9).all() and (states.max(axis=0) > 0.9).all()
 
 
-@pytest.mark.parametrize("env_id", ENV_IDS)
+@pytest.mark.parametrize("env_id", ENV_IDS[:6])
 def test_starts_have_the_status_asked_for(env_id):
     env = gym.make(env_id)
     plant = env.unwrapped.plant
