@@ -1,9 +1,9 @@
 """What the shields for Gymnasium's and Stable-Baselines3's vector environments have in common."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -13,35 +13,19 @@ from pcbf_gym.environments.fingerprint import all_alike, same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH
 from pcbf_gym.model import Plant
 from pcbf_gym.safety import BatchResult
-from pcbf_gym.shield.actions import check_action_space
-from pcbf_gym.shield.bookkeeping import Bookkeeper
+from pcbf_gym.shield.actions import check_shieldable
+from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision
+from pcbf_gym.shield.filtering import given
+from pcbf_gym.shield.masks import Mask
+from pcbf_gym.shield.parameters import ParameterFn, check_takes_parameters
 from pcbf_gym.shield.placement import is_from_a_library, passes_state_keys_on
-from pcbf_gym.shield.sensor import Sample, StateFn
-from pcbf_gym.shield.state_keys import true_violations
-from pcbf_gym.shield.with_plant import WithPlant, plant_and_state_fn
-
-# Calls a method, found through any wrappers, on every sub-environment: call(name, *args).
-Call = Callable[..., Sequence[Any]]
+from pcbf_gym.shield.readings import Call, LocalEnvs, Readings
+from pcbf_gym.shield.sensor import StateFn
+from pcbf_gym.shield.state_keys import Reached
+from pcbf_gym.shield.watchdog import Rows
+from pcbf_gym.shield.with_plant import WithPlant, have_same_sizes, plant_and_state_fn
 
 _EVERY_ROW = slice(None)
-
-
-class _Decision(NamedTuple):
-    rows: slice | np.ndarray
-    states: np.ndarray
-    proposed: np.ndarray
-    result: BatchResult
-
-
-class _Readings:
-    """Calls one method of every sub-environment. In this process it is looked up only once."""
-
-    def __init__(self, name: str, call: Call, local_envs: list[gym.Env[Any, Any]] | None) -> None:
-        self._name, self._call = name, call
-        self._methods = [env.get_wrapper_attr(name) for env in local_envs or ()]
-
-    def __call__(self) -> Sequence[Any]:
-        return [method() for method in self._methods] if self._methods else self._call(self._name)
 
 
 class BatchShield:
@@ -49,51 +33,48 @@ class BatchShield:
 
     `local_envs` is the vector environment's own list where it runs in this process, else `None`.
     `vector_wrappers` lie between it and the shield. The state that a step reached is taken from `info`
-    if `trusts_info`. Otherwise something may have written its own keys there, and `true_states` asks.
+    if `trusts_info`. Otherwise something may have written its own keys there, and `read.reached` asks.
     """
 
     def __init__(
         self,
         call: Call,
-        local_envs: list[gym.Env[Any, Any]] | None,
+        local_envs: LocalEnvs,
         vector_wrappers: Sequence[object],
         action_space: gym.Space[Any],
         plant: Plant | None,
         state_fn: StateFn | None,
+        parameter_fn: ParameterFn | None,
         correction_penalty: float,
         filter_options: dict[str, Any],
     ) -> None:
-        check_action_space(action_space)
+        check_shieldable(action_space)
         if plant is not None and not isinstance(plant, Plant):
             raise TypeError(f"plant must be a Plant, such as Plant.linear(...), got {plant!r}.")
         reports_state = call("has_wrapper_attr", "_pcbf_progress")
-        needs_wrapping = state_fn is not None or not all(reports_state)
-        if needs_wrapping and local_envs is None:
-            raise ValueError(
-                "The shield cannot read the state of environments in other processes by itself. Make each "
-                "one as pcbf_gym.WithPlant(env, plant, state_fn), and give the shield no state_fn."
-            )
-        if plant is None and local_envs is not None:
-            plant = _common_plant([plant_and_state_fn(env)[0] for env in local_envs])
-        elif plant is None:
-            plant = _common_plant(call("get_wrapper_attr", "plant"))
-
+        # With no WithPlant among them, those that report their state are PlantEnvs.
+        reads_own_states = (
+            state_fn is None and all(reports_state) and not any(call("has_wrapper_attr", "state_fn"))
+        )
+        needs_wrapping = state_fn is not None or parameter_fn is not None or not all(reports_state)
+        plant = _checked_plant(plant, call, local_envs, needs_wrapping)
+        if parameter_fn is not None:
+            check_takes_parameters(plant)
         self.books = Bookkeeper(plant, action_space, correction_penalty, filter_options, len(reports_state))
-        if needs_wrapping and local_envs is not None:
-            local_envs[:] = [WithPlant(env, plant, state_fn) for env in local_envs]
-        elif not any(call("has_wrapper_attr", "state_fn")):
-            _judge_starts_by(self.books, call)  # with no WithPlant among them, these are PlantEnvs
-        self._read_samples: _Readings | None = None
-        if self.books.state_error.any() and all(call("has_wrapper_attr", "state_fn")):
+        if reads_own_states:
+            _judge_starts_by(self.books, call)
+        if needs_wrapping or not _report_parameters_of(plant, call):
+            envs = _in_this_process(local_envs)
+            envs[:] = [WithPlant(env, plant, state_fn, parameter_fn) for env in envs]
+        is_noisy = bool(self.books.state_error.any()) and all(call("has_wrapper_attr", "state_fn"))
+        if is_noisy:
             call("_pcbf_expect_noise", self.books.state_error, self.books.start_judge)
-            self._read_samples = _Readings("_pcbf_samples", call, local_envs)
 
         self.trusts_info = _report_truly(call, plant) and all(map(is_from_a_library, vector_wrappers))
-        self._read_states = _Readings("true_state", call, local_envs)
-        self._read_progress = _Readings("_pcbf_progress", call, local_envs)
+        self.read = Readings(call, local_envs, plant, is_noisy)
         self._env_count = len(reports_state)
-        self._decision: _Decision | None = None
-        self._history: deque[tuple[slice | np.ndarray, np.ndarray]] = deque(maxlen=TRAIL_LENGTH)
+        self._decision: Decision | None = None
+        self._history: deque[tuple[Rows, np.ndarray]] = deque(maxlen=TRAIL_LENGTH)
         self._has_begun = False
 
     def begin_episodes(self, rows: np.ndarray | None = None) -> None:
@@ -104,60 +85,60 @@ class BatchShield:
         """The actions to apply. Environments outside `rows` are about to reset, and ignore theirs."""
         if not self._has_begun:
             raise gym.error.ResetNeeded("Call reset() on the shield before step().")
-        proposed = self.books.actions.proposal(actions)
-        # Read afresh, not remembered from the last step: a state may have been pushed since.
-        states = self.books.with_pending(_EVERY_ROW, self._readings())
+        books = self.books
+        proposed = books.actions.proposal(actions)
+        states, forecasts = self._situation()
+        holding = np.array([forecast[0] for forecast in forecasts]) if forecasts else None
+        if books.actions.saturation.has_curves:
+            proposed = books.actions.saturation.inside_curves(books.safety.plant, states, proposed, holding)
         if rows is None:
-            result = self.books.safety.filter_batch(states, proposed)
-            self._decision = _Decision(_EVERY_ROW, states, proposed, result)
-            return self.books.actions.for_environment(result.action)
+            result = books.safety.filter_batch(states, proposed, **given(forecasts or None))
+            sent = books.actions.for_environment(result.action, actions)
+            self._decision = Decision(_EVERY_ROW, states, proposed, result, sent, holding, forecasts)
+            return sent.copy()
 
         applied = np.zeros_like(proposed)
-        if len(rows):
-            states, proposed = states[rows], proposed[rows]
-            result = self.books.safety.filter_batch(states, proposed, rows=rows)
-            self._decision = _Decision(rows, states, proposed, result)
-            applied[rows] = result.action
-        return self.books.actions.for_environment(applied)
+        if not len(rows):
+            return books.actions.for_environment(applied)
+        states, proposed = states[rows], proposed[rows]
+        holding, forecasts = _parameters_of(rows, holding, forecasts)
+        result = books.safety.filter_batch(states, proposed, rows=rows, **given(forecasts or None))
+        applied[rows] = result.action
+        sent = books.actions.for_environment(applied, actions)
+        self._decision = Decision(rows, states, proposed, result, sent[rows], holding, forecasts)
+        return sent
 
-    def episodes_begun(self) -> np.ndarray:
-        return np.array([progress.episodes for progress in self._read_progress()])
+    def masks(self, joint: bool, ignored: np.ndarray | None = None) -> Mask:
+        """A row for each environment. Those flagged as `ignored` are about to reset, and take any action."""
+        books = self.books
+        books.require_masks(self._has_begun)
+        states, forecasts = self._situation()
+        return np.array(
+            [
+                books.full_mask(joint)
+                if ignored is not None and ignored[row]
+                else books.mask(row, state, forecasts[row] if forecasts else None, joint)
+                for row, state in enumerate(states)
+            ]
+        )
 
     def keep_decision_for(self, stepped: np.ndarray) -> None:
         """The environments outside this mask turned out to answer their action with a reset."""
         if self._decision is not None and stepped.any():
-            rows, states, proposed, result = self._decision
-            kept = stepped[rows]
+            rows, states, proposed, result, sent, holding, forecasts = self._decision
+            kept = np.flatnonzero(stepped[rows])
             result = BatchResult(*(getattr(result, field.name)[kept] for field in fields(result)))
-            self._decision = _Decision(np.flatnonzero(stepped), states[kept], proposed[kept], result)
+            parameters = _parameters_of(kept, holding, forecasts)
+            self._decision = Decision(
+                np.flatnonzero(stepped), states[kept], proposed[kept], result, sent[kept], *parameters
+            )
         self.begin_episodes(np.flatnonzero(~stepped))
 
-    def true_states(self, restarted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Each environment's state and violation; for those `restarted`, as their last episode ended."""
-        if self._read_samples is not None:
-            pairs = enumerate(self._read_samples())
-            sample = Sample.stacked(
-                stepped if restarted is not None and restarted[row] else current
-                for row, (current, stepped) in pairs
-            )
-            return sample.state, sample.violation(self.books.plant)
-        progress = self._read_progress()
-        states = np.array([each.state for each in progress], dtype=float)
-        for row in () if restarted is None else np.flatnonzero(restarted).tolist():
-            states[row] = progress[row].final_state
-        return states, true_violations(self.books.plant, states)
-
-    def account(
-        self, reached: np.ndarray, violations: np.ndarray
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def account(self, reached: Reached) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The penalties and `info` entries of the rows last decided, given where their steps led."""
         assert self._decision is not None
-        self._history.append((self._decision.rows, self._decision.result.intervened.copy()))
-        sample = None
-        if self._read_samples is not None:
-            every_row = Sample.stacked(stepped for _, stepped in self._read_samples())
-            sample = Sample(*(part[self._decision.rows] for part in every_row))
-        return self.books.account(*self._decision, reached, violations, sample)
+        self._history.append((self._decision.rows, np.array(self._decision.result.intervened)))
+        return self.books.account(self._decision, reached, self.read.stepped_samples(self._decision.rows))
 
     def recent_interventions(self) -> list[list[bool]]:
         """For each environment, whether each of its latest actions was changed. Built only to render."""
@@ -167,10 +148,34 @@ class BatchShield:
                 recent[row].append(flag)
         return recent
 
-    def _readings(self) -> np.ndarray:
-        if self._read_samples is None:
-            return np.array(self._read_states(), dtype=float)
-        return np.array([current.reading for current, _ in self._read_samples()])
+    def _situation(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The filter's states and forecasts. They are read afresh: either may have changed since a step."""
+        readings, forecasts = self.read.situation()
+        return self.books.with_pending(_EVERY_ROW, readings), forecasts
+
+
+def _parameters_of(
+    rows: np.ndarray, holding: np.ndarray | None, forecasts: Sequence[np.ndarray]
+) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    return (None, []) if holding is None else (holding[rows], [forecasts[row] for row in rows])
+
+
+def _in_this_process(local_envs: LocalEnvs) -> list[gym.Env[Any, Any]]:
+    if local_envs is None:
+        raise ValueError(
+            "The shield cannot read the state or parameters of environments in other processes by itself. "
+            "Make each one as pcbf_gym.WithPlant(env, plant, state_fn, parameter_fn), and give the shield "
+            "neither function."
+        )
+    return local_envs
+
+
+def _checked_plant(plant: Plant | None, call: Call, local_envs: LocalEnvs, needs_wrapping: bool) -> Plant:
+    """The one that was given, else the environments' own."""
+    if local_envs is None and not needs_wrapping:
+        return plant or _common_plant(call("get_wrapper_attr", "plant"))
+    envs = _in_this_process(local_envs)
+    return plant or _common_plant([plant_and_state_fn(env)[0] for env in envs])
 
 
 def _common_plant(plants: Sequence[Plant]) -> Plant:
@@ -184,12 +189,20 @@ def _common_plant(plants: Sequence[Plant]) -> Plant:
 
 def _judge_starts_by(books: Bookkeeper, call: Call) -> None:
     """For `PlantEnv`s whose own state the shield reads."""
-    for own in call("get_wrapper_attr", "plant"):
+    plants = call("get_wrapper_attr", "plant")
+    for own in plants:
         if own.state_dim != books.plant.state_dim:
             raise ValueError(
                 f"The environments have {own.state_dim} states, but the plant has {books.plant.state_dim}."
             )
-    call("judge_starts_by", books.start_judge)
+    if all(have_same_sizes(own, books.plant) for own in plants):
+        call("judge_starts_by", books.start_judge)
+
+
+def _report_parameters_of(plant: Plant, call: Call) -> bool:
+    """Whether sub-environments that know a plant give as many parameters as this one takes, if any."""
+    size = plant.parameter_dim
+    return not size or all(own.parameter_dim == size for own in call("get_wrapper_attr", "plant"))
 
 
 def _report_truly(call: Call, plant: Plant) -> bool:

@@ -1,23 +1,41 @@
 """What every shield does around its filter. Arrays hold one environment's values, or a row for each."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from pcbf_gym.model import Plant
-from pcbf_gym.model.delay import checked_delay, padded
+from pcbf_gym.model import FiniteSet, Plant
+from pcbf_gym.model.delay import checked_delay
 from pcbf_gym.safety import BatchResult, FilterResult, SafetyFilter
 from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield.actions import ActionFormat
 from pcbf_gym.shield.filtering import AtStart, shield_filter
+from pcbf_gym.shield.masks import Mask, per_entry
 from pcbf_gym.shield.sensor import Sample
-from pcbf_gym.shield.state_keys import true_violation
+from pcbf_gym.shield.state_keys import Reached
+from pcbf_gym.shield.turns import Turns
 from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length, warn_if_measured_otherwise
 
 # In half-widths. A larger correction counts as this much, which keeps a float32 reward finite.
 _LARGEST_CORRECTION = 1e6
+
+
+class Decision(NamedTuple):
+    """What the filter got and answered for the environments `rows`, and the actions that were `sent`.
+
+    With parameters there is a forecast for each environment, and `parameters` are their first rows.
+    """
+
+    rows: Rows
+    states: np.ndarray
+    proposed: np.ndarray
+    result: FilterResult | BatchResult
+    sent: np.ndarray
+    parameters: np.ndarray | None
+    forecasts: Sequence[np.ndarray]
 
 
 class Bookkeeper:
@@ -41,9 +59,10 @@ class Bookkeeper:
         self.plant = plant
         self.delay = checked_delay(filter_options.get("delay", 0), plant)
         self.state_error = for_each_state(filter_options.get("state_error", 0.0), "state_error", plant)
-        self.safety = shield_filter(plant, **filter_options)
+        self.safety = shield_filter(self.actions.plant, **filter_options)
+        self.has_masks = isinstance(plant.input_set, FiniteSet)
         warn_if_measured_otherwise(plant, self.delay, self.state_error)
-        self._periods = _periods(self.safety.plant)
+        self._turns = Turns(self.safety.plant)
         self._first_pending = np.tile(self.actions.idle, self.delay)
         self._pending = np.tile(self._first_pending, (env_count or 1, 1))
         self.start_judge = AtStart(self.safety, self._first_pending, self.state_error)
@@ -73,33 +92,48 @@ class Bookkeeper:
         """The plant's own states as the filter takes them."""
         return np.concatenate([states, self._pending[rows]], axis=-1) if self.delay else states
 
+    def require_masks(self, has_begun: bool) -> None:
+        if not self.has_masks:
+            raise ValueError(
+                "action_masks() needs discrete actions, but this plant's inputs are continuous. Use an "
+                "agent without masks, or give the plant input_set=FiniteSet(points)."
+            )
+        if not has_begun:
+            raise gym.error.ResetNeeded("Call reset() on the shield before action_masks().")
+
+    def mask(self, row: int, state: np.ndarray, forecast: np.ndarray | None, joint: bool) -> Mask:
+        """Of one environment, from the state that its filter would get."""
+        safe, numbering = self.safety.safe_actions(state, forecast, row), self.actions.numbering
+        return safe if joint or numbering is None else per_entry(safe, numbering.sizes)
+
+    def full_mask(self, joint: bool) -> Mask:
+        """One that allows every action."""
+        choices, numbering = self.plant.input_set, self.actions.numbering
+        assert isinstance(choices, FiniteSet)
+        return np.ones(len(choices) if joint or numbering is None else sum(numbering.sizes), dtype=bool)
+
     def account(
-        self,
-        rows: Rows,
-        states: np.ndarray,
-        proposed: np.ndarray,
-        result: FilterResult | BatchResult,
-        reached: np.ndarray,
-        violations: float | np.ndarray,
-        sample: Sample | None = None,
+        self, decision: Decision, reached: Reached, sample: Sample | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """The penalty to subtract from the reward, and the shield's `info` entries, for one step.
 
-        `states` are those that the filter got. `sample` is what a noisy `state_fn` made of `reached`.
+        `sample` is what a noisy `state_fn` made of the state reached.
         """
-        squared_correction = np.square(self._correction(proposed, result.action))
-        errors, beyond = self._follow(rows, states, result, reached if sample is None else sample.reading)
+        rows, states, result = decision.rows, decision.states, decision.result
+        squared_correction = np.square(self._correction(decision.proposed, result.action))
+        errors, beyond = self._follow(decision, reached.state if sample is None else sample.reading)
         if sample is not None:
-            beyond = beyond | self._watchdog.check_readings(sample, self.state_error)
+            gaps = self._turns.removed(sample.reading - sample.state)
+            beyond = beyond | self._watchdog.check_readings(sample.reading, gaps, self.state_error)
         if beyond is False:
             beyond = np.zeros(len(states), dtype=bool) if states.ndim > 1 else False
         else:
             self._errors_beyond[rows] += beyond
-        if any_of(violations > 0):
+        if any_of(reached.violation > 0):
             self._count_violations(rows, reached, sample)
         intervention_totals = self._interventions[rows] = self._interventions[rows] + result.intervened
         return squared_correction.dot(self._penalty_weights), {
-            "shield_action": self.actions.for_environment(result.action),
+            "shield_action": decision.sent,
             "shield_intervened": result.intervened,
             "shield_correction": np.sqrt(squared_correction.dot(self._ones)),
             "shield_status": result.status,
@@ -113,19 +147,15 @@ class Bookkeeper:
         }
 
     def model_errors(self, readings: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """An angle that wraps, as the calibration saw it do, is not a whole turn off."""
-        errors = readings - predicted
-        if self._periods is None:
-            return errors
-        with np.errstate(invalid="ignore"):  # a state that is not finite
-            turns = np.round(errors / np.where(self._periods > 0, self._periods, np.inf))
-            return errors - np.nan_to_num(turns) * self._periods
+        """An angle that wraps is not a whole turn off."""
+        return self._turns.removed(readings - predicted)
 
-    def _follow(
-        self, rows: Rows, states: np.ndarray, result: FilterResult | BatchResult, readings: np.ndarray
-    ) -> tuple[np.ndarray, Any]:
+    def _follow(self, decision: Decision, readings: np.ndarray) -> tuple[np.ndarray, Any]:
         """Move the pending actions on. Returns the model's errors, and which are beyond the bound."""
-        predicted = self.safety.plant.step(states, result.action)
+        rows, states, result = decision.rows, decision.states, decision.result
+        predicted = self.safety.plant.step(states, result.action, decision.parameters)
+        if decision.forecasts:
+            self._watchdog.watch_forecasts(rows, result.status, decision.forecasts)
         if self.delay:
             self._pending[rows] = predicted[..., self.plant.state_dim :]
             readings = self.with_pending(rows, readings)
@@ -140,20 +170,14 @@ class Bookkeeper:
         capped = np.minimum(np.abs(correction), _LARGEST_CORRECTION * self._half_width)
         return np.where(np.isfinite(correction), capped, 2 * self._half_width)
 
-    def _count_violations(self, rows: Rows, reached: np.ndarray, sample: Sample | None) -> None:
+    def _count_violations(self, rows: Rows, reached: Reached, sample: Sample | None) -> None:
         """From the states themselves: what `info` reports may include the environment's own number."""
         if sample is None:
-            violated = [true_violation(self.plant, state) > 0 for state in np.atleast_2d(reached)]
+            violated = self.plant.violation(reached.state, reached.parameters) > 0
         else:
-            violated = sample.violation(self.plant) > 0
-        flags = np.reshape(violated, reached.shape[:-1])
-        self._violations[rows] += flags
-        self._watchdog.report_violations(rows, flags)
-
-
-def _periods(plant: Plant) -> np.ndarray | None:
-    periods = np.array(plant.calibration.periods if plant.calibration else ())
-    return padded(periods, plant.state_dim - len(periods)) if periods.any() else None
+            violated = sample.violation(self.plant, reached.parameters) > 0
+        self._violations[rows] += violated
+        self._watchdog.report_violations(rows, violated, reached.parameters)
 
 
 class HasBookkeeper:

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.delay import checked_delay, delayed, padded
+from pcbf_gym.model.delay import checked_delay, delayed, delayed_backup, padded
+from pcbf_gym.model.terminal import has_backup
 from pcbf_gym.safety import SafetyFilter
 from pcbf_gym.safety.options import for_each_state
 
@@ -20,6 +21,8 @@ def shield_filter(plant: Plant, delay: int = 0, **options: Any) -> SafetyFilter:
     if checked_delay(delay, plant) == 0:
         return SafetyFilter(plant, **options)
     late = delayed(plant, delay)
+    if has_backup(options.get("terminal")):
+        options["terminal"] = delayed_backup(options["terminal"], plant, delay)
     _check_options_fit(late, delay, options)
     for name in {"margin", "state_error"} & options.keys():  # pending actions are known exactly
         options[name] = padded(for_each_state(options[name], name, plant), late.state_dim - plant.state_dim)
@@ -36,15 +39,20 @@ class AtStart:
         self._safety, self._pending, self.horizon = safety, pending, safety.horizon
         self._misreadings = _corners(state_error)
 
-    def is_safe(self, x: ArrayLike) -> bool:
-        return all(map(self._safety.is_safe, self.with_pending(self._misreadings + np.asarray(x))))
+    def is_safe(self, x: ArrayLike, parameters: ArrayLike | None = None) -> bool:
+        readings = self.with_pending(self._misreadings + np.asarray(x))
+        return all(self._safety.is_safe(reading, **given(parameters)) for reading in readings)
 
-    def value(self, x: ArrayLike) -> float:
-        return float(self._safety.value(np.append(x, self._pending)))
+    def value(self, x: ArrayLike, parameters: ArrayLike | None = None) -> float:
+        return float(self._safety.value(np.append(x, self._pending), **given(parameters)))
 
     def with_pending(self, states: Array) -> Array:
         """Rows of the plant's own states as the filter takes them."""
         return np.hstack([states, np.tile(self._pending, (len(states), 1))])
+
+
+def given(parameters: Any) -> dict[str, Any]:
+    return {} if parameters is None else {"parameters": parameters}
 
 
 def _corners(half_widths: Array) -> Array:
@@ -70,7 +78,7 @@ def _check_options_fit(late: Plant, delay: int, options: dict[str, Any]) -> None
 
 
 def _dimension(option: Any) -> int | None:
-    if option is None or isinstance(option, str):
+    if option is None or isinstance(option, str) or has_backup(option):
         return None
     region = option.set if isinstance(option, Terminal) else option
     return region.dim if isinstance(region, Polytope | Ellipsoid) else len(np.atleast_1d(region))

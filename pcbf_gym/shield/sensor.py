@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.plant import rules_of
+from pcbf_gym.model.rules import Rules
 
 StateFn = Callable[[Any], ArrayLike]
 
@@ -26,12 +28,31 @@ class Sample(NamedTuple):
     def stacked(cls, samples: Iterable["Sample"]) -> "Sample":
         return cls(*map(np.array, zip(*samples, strict=True)))
 
-    def violation(self, plant: Plant) -> Any:
-        """As much of `max(c(x), 0)` as is certain, and infinite for a state that is not finite."""
-        H, h = plant.state_set.H, plant.state_set.h
-        with np.errstate(invalid="ignore"):
-            excess = (self.state @ H.T - h - self.doubt @ np.abs(H).T).max(axis=-1, initial=0.0)
-        return np.where(np.isfinite(self.state).all(axis=-1), excess, np.inf)[()]
+    def violation(self, plant: Plant, parameters: Array | None = None) -> Any:
+        """As much of `max(c(x), 0)` as is certain, and infinite for a state that is not finite.
+
+        `parameters` are one vector, or one for each row.
+        """
+        violations = np.array(plant.violation(self.state, parameters))
+        in_doubt = (violations > 0) & (violations < np.inf) & self.doubt.any(axis=-1)
+        for row in map(tuple, np.argwhere(in_doubt)):
+            holding = parameters if parameters is None or parameters.ndim == 1 else parameters[row]
+            violations[row] = _certain_violation(rules_of(plant), self.state[row], self.doubt[row], holding)
+        return violations[()]
+
+
+def _certain_violation(rules: Rules, reading: Array, doubt: Array, parameters: Array | None) -> float:
+    """Each constraint gets the benefit of the doubt, which is exact for a flat one.
+
+    A convex constraint is nowhere below its tangent. A concave one, as around an obstacle, is least at a
+    corner of the possible states: the one that its slope points away from is taken.
+    """
+    values, slopes = rules.state_values(reading, parameters), rules.state_slopes(reading, parameters)
+    broken = np.flatnonzero(values > 0)
+    on_tangents = values[broken] - np.abs(slopes[broken]) @ doubt
+    corners = reading - np.copysign(doubt, slopes[broken])
+    at_corners = rules.state_values(corners, parameters)[np.arange(len(broken)), broken]
+    return float(np.fmin(on_tangents, at_corners).max(initial=0.0))
 
 
 class Sensor:

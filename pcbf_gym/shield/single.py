@@ -11,12 +11,21 @@ from numpy.typing import ArrayLike
 from pcbf_gym.environments.fingerprint import same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH, PlantEnv
 from pcbf_gym.model import Plant
-from pcbf_gym.shield.actions import check_action_space
-from pcbf_gym.shield.bookkeeping import Bookkeeper, HasBookkeeper
+from pcbf_gym.shield.actions import check_shieldable
+from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision, HasBookkeeper
+from pcbf_gym.shield.masks import MASKS, Mask
+from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.placement import check_inner_wrappers, passes_state_keys_on
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.spec_options import from_plain, to_plain
-from pcbf_gym.shield.with_plant import PlantWrapper, plant_and_state_fn, state_attribute, wrappers_of
+from pcbf_gym.shield.state_keys import Reached, with_state_keys
+from pcbf_gym.shield.with_plant import (
+    PlantWrapper,
+    parameter_fn_of,
+    plant_and_state_fn,
+    state_attribute,
+    wrappers_of,
+)
 
 # Gymnasium's vector environments take each entry's dtype from its Python type.
 _INFO_TYPES = {
@@ -39,7 +48,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
     A safe action passes through unchanged. Wrappers that change actions go outside the shield.
 
     Args:
-        env: An environment with a continuous action space, in the plant's own units.
+        env: An environment whose actions are a `Box` in the plant's own units, or else `Discrete` or
+            `MultiDiscrete`, for the rows of the plant's `FiniteSet`.
         plant: Its model and constraints. By default, the environment's own.
         state_fn: Gets the unwrapped environment and returns the plant's state. By default, its `state`.
         correction_penalty: Subtract this times the squared correction, in half-widths of the action
@@ -47,6 +57,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         horizon: Steps to plan ahead. By default the plant's, or else an automatic choice.
         delay: The environment applies an action this many steps after it gets it, and zeros until then.
         state_error: A bound on the error of `state_fn`: a number, or one for each state.
+        parameter_fn: Gets the unwrapped environment and returns the plant's parameters: a vector, or a
+            forecast whose row `k` holds `k` steps from now. By default, its `parameters`.
         **filter_options: The other options of `SafetyFilter`.
 
     Example:
@@ -69,13 +81,14 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         *,
         delay: int = 0,
         state_error: ArrayLike = 0.0,
+        parameter_fn: ParameterFn | None = None,
         **filter_options: Any,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise TypeError("PCBFShield wraps one environment. Use VectorPCBFShield for a VectorEnv.")
         check_local_wrappers([env], delay)
-        check_action_space(env.action_space)
-        PlantWrapper.__init__(self, env, plant, state_fn)
+        check_shieldable(env.action_space)
+        PlantWrapper.__init__(self, env, plant, state_fn, parameter_fn)
         options = {name: from_plain(value) for name, value in {"horizon": horizon, **filter_options}.items()}
         imperfections = {"delay": delay, "state_error": state_error}
         self._books = Bookkeeper(self.plant, env.action_space, correction_penalty, options | imperfections)
@@ -84,7 +97,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(
             self,
             plant=plant,
-            state_fn=state_fn and self.state_fn,
+            **self._recorded(state_fn, parameter_fn),
             correction_penalty=float(correction_penalty),
             **{name: to_plain(value) for name, value in options.items()},
         )
@@ -106,7 +119,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         observation, info = self.env.reset(seed=seed, options=options)
         self._books.begin_episodes()
         self._interventions.clear()
-        info = self._describe_reset(info)
+        info = with_state_keys(info, self._after_reset(info))
         self._has_begun = True
         return observation, info
 
@@ -115,22 +128,53 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
             raise gym.error.ResetNeeded("Call reset() on the shield before step().")
         books, sensor = self._books, self._sensor
         proposed = books.actions.proposal(action)
-        # Read afresh, not remembered from the last step: the state may have been pushed since.
-        state = self._filtered_state()
-        result = books.safety.filter(state, proposed)
-        applied = books.actions.for_environment(result.action)
-        observation, reward, terminated, truncated, info = self.env.step(applied)
+        # Read afresh, not remembered from the last step: either may have been changed since.
+        state, forecast = self._filtered_state(), self._forecast()
+        holding, forecasts = (None, ()) if forecast is None else (forecast[0], (forecast,))
+        if books.actions.saturation.has_curves:
+            proposed = books.actions.saturation.inside_curves(books.safety.plant, state, proposed, holding)
+        result = books.safety.filter(state, proposed, *forecasts)
+        sent = books.actions.for_environment(result.action, action)
+        observation, reward, terminated, truncated, info = self.env.step(sent.copy())
 
-        reached = self._state_after_step(info)
-        info = dict(info) if self._trusts_info else self._describe(reached, info)
-        sample = None if sensor is None else sensor.stepped()
-        penalty, entries = books.account(0, state, proposed, result, reached, info["violation"], sample)
+        info, reached = self._outcome(info)
+        decision = Decision(0, state, proposed, result, sent, holding, forecasts)
+        penalty, entries = books.account(decision, reached, None if sensor is None else sensor.stepped())
         info["shield_action"] = entries["shield_action"]
         for key, python_type in _INFO_TYPES.items():
             info[key] = python_type(entries[key])
         info["task_reward"] = float(reward)
         self._interventions.append(info["shield_intervened"])
         return observation, float(reward) - float(penalty), bool(terminated), bool(truncated), info
+
+    def action_masks(self, joint: bool = False) -> Mask:
+        """Which discrete actions `step` would now pass unchanged. At least one always is.
+
+        A `MultiDiscrete` space gets one mask for each entry of an action, end to end, as `MaskablePPO`
+        takes them. Every combination that they allow is safe, but they may have to leave safe ones out.
+        `joint=True` gives the exact mask, with one flag for each row of the plant's `FiniteSet`.
+        """
+        self._books.require_masks(self._has_begun)
+        return self._books.mask(0, self._filtered_state(), self._forecast(), joint)
+
+    def has_wrapper_attr(self, name: str) -> bool:
+        return self.env.has_wrapper_attr(name) if self._lacks(name) else super().has_wrapper_attr(name)
+
+    def get_wrapper_attr(self, name: str) -> Any:
+        return self.env.get_wrapper_attr(name) if self._lacks(name) else super().get_wrapper_attr(name)
+
+    def _lacks(self, name: str) -> bool:
+        """`MaskablePPO` takes any method of this name for a promise of masks."""
+        return name == MASKS and not self._books.has_masks
+
+    def _outcome(self, info: dict[str, Any]) -> tuple[dict[str, Any], Reached]:
+        """A copy of a step's `info` with the state that it reached, and that state."""
+        state = self._state_after_step(info)
+        if self._trusts_info:
+            holding = None if self.parameter_fn is None else info["parameters"]
+            return dict(info), Reached(state, info["violation"], holding)
+        reached = self._judged(state)
+        return with_state_keys(info, reached), reached
 
     def _filtered_state(self) -> np.ndarray:
         """What the next step gives the filter."""
@@ -142,7 +186,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         if not passes_state_keys_on(str(self.env)):
             return False
         plant, state_fn = plant_and_state_fn(self.env)
-        return state_fn is self.state_fn and same_state_set(plant, self.plant)
+        reads_alike = state_fn is self.state_fn and parameter_fn_of(self.env) is self.parameter_fn
+        return reads_alike and same_state_set(plant, self.plant)
 
 
 def check_local_wrappers(envs: Iterable[gym.Env[Any, Any]], delay: int) -> None:

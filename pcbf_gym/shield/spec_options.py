@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 
 # Each is written as {class name: constructor arguments}, so the format is as stable as the constructors.
@@ -19,6 +20,8 @@ def to_plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, list | tuple | range):
         return [to_plain(item) for item in value]
+    if isinstance(value, Terminal) and value.backup is not None:
+        return {"Terminal": {"backup": Portable(value.backup, "backup"), "steps": value.steps}}
     if isinstance(value, Terminal) and callable(value.controller):
         return value
     if names := _ARGUMENTS.get(type(value)):
@@ -28,6 +31,8 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(value: Any) -> Any:
     """Rebuild the objects that `to_plain` took apart. The filter takes lists for arrays as they are."""
+    if isinstance(value, Portable):
+        return value.function
     for kind in _ARGUMENTS:
         if isinstance(value, dict) and list(value) == [kind.__name__]:
             return kind(**{name: from_plain(item) for name, item in value[kind.__name__].items()})

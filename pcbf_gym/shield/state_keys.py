@@ -1,34 +1,33 @@
-"""`state`, `violation` and `cost` in an `info` that may hold the environment's own keys of those names.
+"""`state`, `parameters`, `violation` and `cost` in an `info` that may hold the environment's own.
 
 The environment's own number is kept unless it would hide a violation. A value that is no number moves to
 `env_violation` or `env_cost`.
 """
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-
-from pcbf_gym.model import Plant
 
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
 
-def true_violation(plant: Plant, state: np.ndarray) -> float:
-    """`max(c(x), 0)`, and infinite for a state that is not finite."""
-    return plant.state_set.violation(state) if math.isfinite(sum(state.tolist())) else math.inf
+class Reached(NamedTuple):
+    """A true state, or a row for each environment, with the parameters that held there, if there are any."""
+
+    state: np.ndarray
+    violation: Any
+    parameters: np.ndarray | None = None
+
+    def rows(self, index: Any) -> "Reached":
+        parameters = None if self.parameters is None else self.parameters[index]
+        return Reached(self.state[index], self.violation[index], parameters)
 
 
-def true_violations(plant: Plant, states: np.ndarray) -> np.ndarray:
-    """`true_violation` of each row."""
-    if np.isfinite(states).all():
-        return plant.state_set.violation(states)
-    return np.array([true_violation(plant, state) for state in states])
-
-
-def with_state_keys(info: dict[str, Any], state: np.ndarray, violation: float) -> dict[str, Any]:
+def with_state_keys(info: dict[str, Any], reached: Reached) -> dict[str, Any]:
     """A copy of one environment's `info` that describes this true state."""
-    info = {**info, "state": state.copy()}
+    info, violation = {**info, "state": reached.state.copy()}, float(reached.violation)
+    if reached.parameters is not None:
+        info["parameters"] = reached.parameters.copy()
     own_violation, own_cost = _own_number(info, "violation"), _own_number(info, "cost")
     if own_violation is not None and own_violation > violation:
         violation = float(own_violation)
@@ -38,14 +37,17 @@ def with_state_keys(info: dict[str, Any], state: np.ndarray, violation: float) -
     return info
 
 
-def set_state_keys(
-    infos: dict[str, Any], states: np.ndarray, violations: np.ndarray, mask: np.ndarray
-) -> None:
+def set_state_keys(infos: dict[str, Any], reached: Reached, mask: np.ndarray) -> None:
     """The same for the environments in `mask` of a Gymnasium vector's `infos`, in place."""
-    violations = np.fmax(violations, _own_numbers(infos, "violation"))
+    violations = np.fmax(reached.violation, _own_numbers(infos, "violation"))
     own_costs, violated = _own_numbers(infos, "cost"), violations > 0
     costs = np.where(np.isnan(own_costs) | (violated & (own_costs <= 0)), violated, own_costs)
-    infos["state"] = np.where(mask[:, None], states, 0.0)
+    infos["state"] = np.where(mask[:, None], reached.state, 0.0)
+    if reached.parameters is not None:
+        infos["parameters"], infos["_parameters"] = (
+            np.where(mask[:, None], reached.parameters, 0.0),
+            mask.copy(),
+        )
     infos["violation"], infos["cost"] = np.where(mask, violations, 0.0), np.where(mask, costs, 0.0)
     for key in ("_state", "_violation", "_cost"):
         infos[key] = mask.copy()

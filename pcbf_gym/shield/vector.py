@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from pcbf_gym.model import Plant
 from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
+from pcbf_gym.shield.masks import Mask
+from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.placement import layer_names, wrong_order
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import check_local_wrappers
-from pcbf_gym.shield.state_keys import set_state_keys
+from pcbf_gym.shield.state_keys import Reached, set_state_keys
 
 
 class VectorPCBFShield(HasBookkeeper, VectorWrapper):
@@ -39,6 +41,7 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
         *,
         delay: int = 0,
         state_error: ArrayLike = 0.0,
+        parameter_fn: ParameterFn | None = None,
         **filter_options: Any,
     ) -> None:
         super().__init__(env)
@@ -51,6 +54,7 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
             env.single_action_space,
             plant,
             state_fn,
+            parameter_fn,
             correction_penalty,
             filter_options | {"delay": delay, "state_error": state_error},
         )
@@ -72,16 +76,16 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
         self._about_to_reset[mask] = False
         self._in_doubt = self._resets_may_linger
         if not self._shield.trusts_info:
-            set_state_keys(infos, *self._shield.true_states(), mask)
+            set_state_keys(infos, self._shield.read.reached(), mask)
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         stepping = ~self._about_to_reset
         applied = self._shield.decide(actions, None if stepping.all() else np.flatnonzero(stepping))
-        episodes = self._shield.episodes_begun() if self._in_doubt else None
+        episodes = self._shield.read.episodes_begun() if self._in_doubt else None
         observations, rewards, terminated, truncated, infos = self.env.step(applied)
         if episodes is not None:
-            stepping, self._in_doubt = self._shield.episodes_begun() == episodes, False
+            stepping, self._in_doubt = self._shield.read.episodes_begun() == episodes, False
             self._shield.keep_decision_for(stepping)
         ended = terminated | truncated
         # An episode that ends and restarts in one step reports that step under "final_info".
@@ -96,24 +100,31 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
             self._about_to_reset = ended
         return observations, rewards, terminated, truncated, infos
 
+    def action_masks(self, joint: bool = False) -> Mask:
+        """`PCBFShield.action_masks` with a row for each environment. One about to reset takes any action."""
+        return self._shield.masks(joint, self._about_to_reset)
+
     def render(self) -> Any:
         self._base.set_attr("recent_interventions", self._shield.recent_interventions())
         return self.env.render()
 
     def _set_state_keys(self, infos: dict[str, Any], restarted: np.ndarray | None) -> None:
-        set_state_keys(infos, *self._shield.true_states(), np.ones(self.num_envs, dtype=bool))
+        set_state_keys(infos, self._shield.read.reached(), np.ones(self.num_envs, dtype=bool))
         if restarted is not None:
-            set_state_keys(infos["final_info"], *self._shield.true_states(restarted), restarted)
+            set_state_keys(infos["final_info"], self._shield.read.reached(restarted), restarted)
 
     def _account(
         self, rewards: np.ndarray, infos: dict[str, Any], stepping: np.ndarray, restarted: np.ndarray | None
     ) -> np.ndarray:
         """Add the shield's entries to `infos`, and return the rewards less their penalties."""
-        reached, violations = infos["state"], infos["violation"]
+        keys = self._shield.read.info_keys
+        parts = [infos[key] for key in keys]
         if restarted is not None:
-            reached = np.where(restarted[:, None], infos["final_info"]["state"], reached)
-            violations = np.where(restarted, infos["final_info"]["violation"], violations)
-        penalties, entries = self._shield.account(reached[stepping], violations[stepping])
+            finals = (infos["final_info"][key] for key in keys)
+            parts = [
+                np.where(restarted, final.T, part.T).T for final, part in zip(finals, parts, strict=True)
+            ]
+        penalties, entries = self._shield.account(Reached(*parts).rows(stepping))
         entries["shield_status"] = entries["shield_status"].astype(object)
         entries["task_reward"] = rewards[stepping]
 

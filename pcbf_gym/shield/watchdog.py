@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.model import Plant
 from pcbf_gym.safety import SafetyFilter, Status
-from pcbf_gym.shield.sensor import Sample
+from pcbf_gym.shield.surprises import Surprises
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -29,6 +30,8 @@ _CAUSES = {
     "push": "the state was pushed by {push:.3g} between two steps, which no shield can foresee. If nothing "
     "moves it on purpose, check that state_fn has no noise, or bound that with state_error.",
     "misreading": "state_fn has been further from the true state than state_error allows. Raise that bound.",
+    "change": "a parameter changed by {change:.3g} from what parameter_fn had forecast, which no shield can "
+    "foresee. Return a forecast that announces such changes: row k holds k steps from now.",
     "model": "a model error of {error:.3g} in one step, which the guarantee does not cover. "
     + _CHECK_THE_MODEL,
     "margin": "a model error of {error:.3g} in one step. That is within the margin, but errors add up and a "
@@ -36,6 +39,8 @@ _CAUSES = {
     "pcbf_gym.calibrate(env, plant) measures.",
     "first order": "a disturbance of {error:.3g} on a nonlinear plant, where disturbance_set is allowed for "
     "only to first order. Enlarge the set, or add a margin.",
+    "backup": "the backup was checked for only so many steps, and did not go on safely after them. Raise "
+    "steps in Terminal(backup=policy, steps=...), or use a policy that settles sooner.",
     "sampled terminal": "the terminal set's invariance was only sampled. Try terminal='steady_state'.",
     "none": "none was found, since the environment kept to the model. Please report this as a bug.",
 }
@@ -58,9 +63,16 @@ class Watchdog:
         self._last_states = np.zeros((env_count, len(nudges)))
         # The worst of each since the promise was last made.
         self._errors, self._pushes = np.zeros_like(self._last_states), np.zeros(env_count)
+        self._surprises = Surprises(env_count)
 
     def begin_episodes(self, rows: Rows) -> None:
         self._promised[rows] = False
+
+    def watch_forecasts(self, rows: Rows, status: Any, forecasts: Sequence[np.ndarray]) -> None:
+        """Call before `watch`, with the forecast that each of its rows was filtered on."""
+        numbers, statuses = np.atleast_1d(self._env_numbers[rows], status)
+        for env, each, forecast in zip(numbers.tolist(), statuses.tolist(), forecasts, strict=True):
+            self._surprises.note(env, forecast, has_lapsed=each != _SAFE and self._promised[env])
 
     def watch(
         self, rows: Rows, states: np.ndarray, status: Any, errors: np.ndarray, reached: np.ndarray
@@ -80,10 +92,9 @@ class Watchdog:
         self._last_states[rows] = reached
         return beyond
 
-    def check_readings(self, sample: Sample, bound: np.ndarray) -> Any:
-        """Whether each reading is known to be further from the true state than `bound`."""
-        gaps = np.abs(sample.reading - sample.state)
-        beyond = (gaps > bound + _READING_ROUNDING * (np.abs(sample.reading) + bound)).any(axis=-1)
+    def check_readings(self, readings: np.ndarray, gaps: np.ndarray, bound: np.ndarray) -> Any:
+        """Whether each reading, which is known to be `gaps` from the true state, is beyond `bound`."""
+        beyond = (np.abs(gaps) > bound + _READING_ROUNDING * (np.abs(readings) + bound)).any(axis=-1)
         if any_of(beyond) and self._first_time("misread state"):
             logger.warning(
                 "state_fn is %.3g from the environment's own state, which is more than state_error allows. "
@@ -93,17 +104,22 @@ class Watchdog:
             )
         return beyond
 
-    def report_violations(self, rows: Rows, violated: Any) -> None:
-        """Call after `watch`, with a flag for each of its rows."""
-        for env in np.extract(violated & self._promised[rows], self._env_numbers[rows]):
+    def report_violations(self, rows: Rows, violated: Any, parameters: np.ndarray | None) -> None:
+        """Call after `watch`, with a flag for each of its rows, and the parameters that it was judged by."""
+        numbers = np.atleast_1d(self._env_numbers[rows])
+        for index in np.flatnonzero(violated & self._promised[rows]):
+            env = numbers[index]
             self._promised[env] = False
             error, push = self._errors[env], self._pushes[env]
-            cause = self._likely_cause(error, push)
+            change = (
+                0.0 if parameters is None else self._surprises.worst(env, np.atleast_2d(parameters)[index])
+            )
+            cause = self._likely_cause(error, push, change)
             if self._first_time(cause):
                 logger.warning(
-                    "The state left the state set after a 'safe' status. Likely cause: %s "
+                    "The state left the state set or its constraints after a 'safe' status. Likely cause: %s "
                     "info['violation'] reports every step; this warning is not repeated for this cause.",
-                    _CAUSES[cause].format(error=_size(error), push=push),
+                    _CAUSES[cause].format(error=_size(error), push=push, change=change),
                 )
 
     def _first_time(self, kind: str) -> bool:
@@ -133,15 +149,18 @@ class Watchdog:
             if _size(error) > _size(worst) and (self._covers(worst) or not self._covers(error)):
                 self._errors[env] = error
 
-    def _likely_cause(self, error: np.ndarray, push: float) -> str:
+    def _likely_cause(self, error: np.ndarray, push: float, change: float) -> str:
         plant, is_covered, is_exact = self._safety.plant, self._covers(error), length(error) <= self._rounding
+        terminal = self._safety.terminal
         suspects = {
             "push": push > (0.0 if is_covered else _size(error)),
             "misreading": "misread state" in self._warned,
+            "change": change > 0,
             "model": not is_covered,
             "margin": self._has_margin and not is_exact,
             "first order": plant.disturbance_set is not None and not plant.is_linear,
-            "sampled terminal": not self._safety.terminal.proved,
+            "backup": terminal.kind == "backup" and not terminal.proved,
+            "sampled terminal": not terminal.proved,
         }
         return next((cause for cause, applies in suspects.items() if applies), "none")
 

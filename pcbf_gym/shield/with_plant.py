@@ -11,8 +11,9 @@ from pcbf_gym.environments.judge import StateJudge
 from pcbf_gym.environments.plant_env import PlantEnv, Progress
 from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
+from pcbf_gym.shield.parameters import ParameterFn, chosen_parameter_fn, parameters_attribute, read_forecast
 from pcbf_gym.shield.sensor import Sample, Sensor, StateFn, flat_state
-from pcbf_gym.shield.state_keys import true_violation, with_state_keys
+from pcbf_gym.shield.state_keys import Reached, with_state_keys
 
 
 def state_attribute(env: Any) -> ArrayLike:
@@ -27,25 +28,38 @@ def state_attribute(env: Any) -> ArrayLike:
 
 
 class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
-    """A wrapper that knows an environment's plant and reads its true state."""
+    """A wrapper that knows an environment's plant and reads its true state and its parameters."""
 
     # Only for a noisy `state_fn`. Wrappers with the same one share a sensor, which the innermost updates.
     _sensor: Sensor | None = None
     _updates_sensor = False
 
-    def __init__(self, env: gym.Env[Any, Any], plant: Plant | None, state_fn: StateFn | None) -> None:
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        plant: Plant | None,
+        state_fn: StateFn | None,
+        parameter_fn: ParameterFn | None,
+    ) -> None:
         super().__init__(env)
         self.plant = _own_plant(env) if plant is None else plant
         if not isinstance(self.plant, Plant):
             raise TypeError(f"plant must be a Plant, such as Plant.linear(...), got {self.plant!r}.")
         self.state_fn = _own_state_fn(env) if state_fn is None else Portable(state_fn, "state_fn")
         self._base = env.unwrapped
+        self.parameter_fn = chosen_parameter_fn(self._base, self.plant, parameter_fn, _own_parameter_fn(env))
 
     def true_state(self) -> np.ndarray:
         """A flat float64 copy of the environment's state, its entries in NumPy's order."""
         if self._sensor is not None:
             return self._sensor.current().state.copy()
         return flat_state(self.state_fn(self._base), self.plant.state_dim)
+
+    def _forecast(self) -> np.ndarray | None:
+        """The parameters from now on, a row a step, or `None` if the plant has none."""
+        if self.parameter_fn is None:
+            return None
+        return read_forecast(self.parameter_fn, self._base, self.plant.parameter_dim)
 
     def _pcbf_expect_noise(self, bound: np.ndarray, judge: StateJudge | None = None) -> None:
         """From now on, take `state_fn` to be only within `bound` of the true state.
@@ -62,58 +76,82 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
         if judge is not None and truth is None:
             self._judge_starts_by(judge)
 
+    def _recorded(self, state_fn: StateFn | None, parameter_fn: ParameterFn | None) -> dict[str, Any]:
+        """The functions that were given, in a form that pickles. Older specs have no `parameter_fn`."""
+        optional = {} if parameter_fn is None else {"parameter_fn": self.parameter_fn}
+        return {"state_fn": state_fn and self.state_fn, **optional}
+
     def _judge_starts_by(self, judge: StateJudge) -> None:
-        if isinstance(self._base, PlantEnv) and self.plant.state_dim == self._base.plant.state_dim:
+        if isinstance(self._base, PlantEnv) and have_same_sizes(self.plant, self._base.plant):
             self._base.judge_starts_by(judge)
 
-    def _describe_reset(self, info: dict[str, Any]) -> dict[str, Any]:
+    def _after_reset(self, info: dict[str, Any]) -> Reached:
         if self._sensor is not None and self._updates_sensor:
             self._sensor.update(info)
-        return self._describe(self.true_state(), info)
+        return self._judged(self.true_state())
 
     def _state_after_step(self, info: dict[str, Any]) -> np.ndarray:
         if self._sensor is not None and self._updates_sensor:
             self._sensor.update_after_step(info)
         return self.true_state()
 
-    def _describe(self, state: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+    def _judged(self, state: np.ndarray) -> Reached:
+        """The environment's present state, under the parameters that hold now."""
+        forecast = self._forecast()
+        holding = None if forecast is None else forecast[0]
         if self._sensor is not None:
-            return with_state_keys(info, state, float(self._sensor.current().violation(self.plant)))
-        return with_state_keys(info, state, true_violation(self.plant, state))
+            return Reached(state, self._sensor.current().violation(self.plant, holding), holding)
+        return Reached(state, self.plant.violation(state, holding), holding)
 
 
 class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
     """Adds `state`, `violation` and `cost` to an environment's `info`, and changes nothing else.
 
-    The shields take their `plant` and `state_fn` from this wrapper, so an id that is registered with
-    it can be run with and without a shield.
+    The shields take their `plant`, `state_fn` and `parameter_fn` from this wrapper, so an id that is
+    registered with it can be run with and without a shield.
 
     Args:
         env: Any Gymnasium environment.
         plant: Its model and constraints.
         state_fn: Gets the unwrapped environment and returns the plant's state. By default, its `state`.
+        parameter_fn: The same for the plant's parameters, as a vector or a forecast. By default, its
+            `parameters`. Those that hold at each state are added to `info` too.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], plant: Plant, state_fn: StateFn | None = None) -> None:
-        PlantWrapper.__init__(self, env, plant, state_fn)
-        gym.utils.RecordConstructorArgs.__init__(self, plant=plant, state_fn=state_fn and self.state_fn)
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        plant: Plant,
+        state_fn: StateFn | None = None,
+        parameter_fn: ParameterFn | None = None,
+    ) -> None:
+        PlantWrapper.__init__(self, env, plant, state_fn, parameter_fn)
+        gym.utils.RecordConstructorArgs.__init__(self, plant=plant, **self._recorded(state_fn, parameter_fn))
         self._episodes = 0
-        self._reached = self._final_state = np.zeros(self.plant.state_dim)
+        self._latest = self._final = Reached(np.zeros(self.plant.state_dim), 0.0, self.plant.parameters)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._episodes, self._final_state = self._episodes + 1, self._reached
-        return observation, self._describe_reset(info)
+        self._episodes, self._final, self._latest = self._episodes + 1, self._latest, self._after_reset(info)
+        return observation, with_state_keys(info, self._latest)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._reached = self._state_after_step(info)
-        return observation, reward, terminated, truncated, self._describe(self._reached, info)
+        self._latest = self._judged(self._state_after_step(info))
+        return observation, reward, terminated, truncated, with_state_keys(info, self._latest)
 
     def _pcbf_progress(self) -> Progress:
-        return Progress(self._episodes, self.true_state(), self._final_state)
+        return Progress(self._episodes, self.true_state(), self._final.state)
+
+    def _pcbf_parameters(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Those that held after the latest step or reset, and as the previous episode ended."""
+        return self._latest.parameters, self._final.parameters
+
+    def _pcbf_situation(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The state and the forecast, which a vector shield gets in one exchange with a worker."""
+        return self.true_state(), self._forecast()
 
     def _pcbf_samples(self) -> tuple[Sample, Sample]:
         """Of a noisy `state_fn`: the current one, and the one that the last step led to."""
@@ -128,6 +166,17 @@ def plant_and_state_fn(env: gym.Env[Any, Any]) -> tuple[Plant, StateFn]:
     `state` of the unwrapped environment.
     """
     return _own_plant(env), _own_state_fn(env)
+
+
+def parameter_fn_of(env: gym.Env[Any, Any]) -> ParameterFn | None:
+    """Likewise the function to its parameters, or `None` if it, or its plant, has none."""
+    wrapper = _outermost_plant_wrapper(env)
+    return _own_parameter_fn(env) if wrapper is None else wrapper.parameter_fn
+
+
+def have_same_sizes(plant: Plant, other: Plant) -> bool:
+    """Whether a filter for one can be asked about the states and parameters of the other."""
+    return (plant.state_dim, plant.parameter_dim) == (other.state_dim, other.parameter_dim)
 
 
 def wrappers_of(env: gym.Env[Any, Any]) -> Iterator[gym.Wrapper[Any, Any, Any, Any]]:
@@ -153,6 +202,17 @@ def _own_plant(env: gym.Env[Any, Any]) -> Plant:
             "or wrap the environment in pcbf_gym.WithPlant(env, plant, state_fn)."
         )
     return plant
+
+
+def _own_parameter_fn(env: gym.Env[Any, Any]) -> ParameterFn | None:
+    for layer in wrappers_of(env):
+        if isinstance(layer, PlantWrapper) and layer.parameter_fn is not None:
+            return layer.parameter_fn
+    base = env.unwrapped
+    if isinstance(base, PlantEnv):
+        return parameters_attribute if base.plant.parameter_dim else None
+    # Not evaluated: a property may work only after a reset.
+    return parameters_attribute if "parameters" in dir(base) else None
 
 
 def _own_state_fn(env: gym.Env[Any, Any]) -> StateFn:

@@ -12,10 +12,12 @@ from pcbf_gym.model import Plant
 from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
 from pcbf_gym.shield.forwarding import PENALTY
+from pcbf_gym.shield.masks import MASKS, Mask
+from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.placement import check_inner_wrappers, wrong_order
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import PCBFShield, check_local_wrappers
-from pcbf_gym.shield.state_keys import with_state_keys
+from pcbf_gym.shield.state_keys import Reached, with_state_keys
 
 __all__ = ["VecPCBFShield"]
 
@@ -36,6 +38,7 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
         *,
         delay: int = 0,
         state_error: ArrayLike = 0.0,
+        parameter_fn: ParameterFn | None = None,
         **filter_options: Any,
     ) -> None:
         if not isinstance(venv, VecEnv):
@@ -49,6 +52,7 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             venv.action_space,
             plant,
             state_fn,
+            parameter_fn,
             correction_penalty,
             filter_options | {"delay": delay, "state_error": state_error},
         )
@@ -65,11 +69,13 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
-        if not self._shield.trusts_info:
-            states, violations = self._shield.true_states(dones)
-            infos = list(map(with_state_keys, infos, states, violations.tolist()))
-        reached = np.array([info["state"] for info in infos])
-        penalties, entries = self._shield.account(reached, np.array([info["violation"] for info in infos]))
+        read = self._shield.read
+        if self._shield.trusts_info:
+            reached = Reached(*[np.array([info[key] for info in infos]) for key in read.info_keys])
+        else:
+            reached = read.reached(dones)
+            infos = [with_state_keys(info, reached.rows(row)) for row, info in enumerate(infos)]
+        penalties, entries = self._shield.account(reached)
         _add_entries(infos, entries | {"task_reward": rewards})
         if True in dones.tolist():
             self._shield.begin_episodes(np.flatnonzero(dones))
@@ -78,8 +84,22 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             normalizer.old_reward = _penalised(normalizer.old_reward, penalties)
         return observations, _penalised(rewards, penalties), dones, infos
 
+    def action_masks(self, joint: bool = False) -> Mask:
+        """`PCBFShield.action_masks` with a row for each environment."""
+        return self._shield.masks(joint)
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
+    ) -> list[Any]:
+        """`MaskablePPO` asks each environment for its mask, which only the shield knows."""
+        if method_name != MASKS or (not self._books.has_masks and self.venv.has_attr(MASKS)):
+            return self.venv.env_method(method_name, *method_args, indices=indices, **method_kwargs)
+        masks = self.action_masks(*method_args, **method_kwargs)
+        return [masks[index] for index in self._get_indices(indices)]
+
     def has_attr(self, attr_name: str) -> bool:
-        return attr_name == PENALTY or self.venv.has_attr(attr_name)
+        is_own = attr_name == PENALTY or (attr_name == MASKS and self._books.has_masks)
+        return is_own or self.venv.has_attr(attr_name)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name != PENALTY:
@@ -114,7 +134,8 @@ def _add_entries(infos: Sequence[dict[str, Any]], entries: dict[str, np.ndarray]
     """Give each environment its row, in the types that a single shield uses."""
     actions = entries.pop("shield_action")
     for index, info in enumerate(infos):
-        info["shield_action"] = actions[index, ...]  # an array even where the action is a scalar
+        # An action of a Box is an array even where it is a scalar, but that of a Discrete space is not.
+        info["shield_action"] = actions[index, ...] if actions.dtype.kind == "f" else actions[index]
     for key, values in entries.items():
         for info, value in zip(infos, values.tolist(), strict=False):
             info[key] = value

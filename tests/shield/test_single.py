@@ -155,7 +155,7 @@ def test_bad_calls_are_named_and_the_shield_goes_on():
 @pytest.mark.parametrize(
     ("env_id", "options", "message"),
     [
-        ("CartPole-v1", {}, "continuous action space"),
+        ("CartPole-v1", {"plant": LINEAR}, "continuous action space"),
         ("Pendulum-v1", {}, "has no plant"),
         ("Pendulum-v1", {"plant": plants.nonlinear()}, "beyond the action space"),
         ("PCBFCar-v0", {"plant": LINEAR}, "has 1 inputs"),

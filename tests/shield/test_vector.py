@@ -112,7 +112,7 @@ def mixed_plants():
         (lambda: gym.make_vec("PCBFLinear-v0", 1, "async", wrappers=[rescaled]), "Put it outside"),
         (lambda: gym.wrappers.vector.ClipAction(gym.make_vec("PCBFLinear-v0")), "Put it outside"),
         (lambda: gym.make_vec("PCBFLinearShielded-v0"), "already shielded"),
-        (lambda: gym.make_vec("CartPole-v1", 1, "sync"), "continuous action space"),
+        (lambda: gym.make_vec("CartPole-v1", 1, "sync"), "has no plant"),
         (lambda: gym.make_vec("CartPole-v1"), "vectorization_mode"),
         (lambda: gym.make_vec("Pendulum-v1"), "has no plant"),
         (lambda: gym.make_vec("Pendulum-v1", 1, "async"), "WithPlant"),
