@@ -124,6 +124,7 @@ class PlantEnv(gym.Env[np.ndarray, Any]):
         self._steps = 0
         self._worst_reward = 0.0
         self._episodes, self._final_state = 0, np.zeros(plant.state_dim)
+        self._final_parameters = plant.parameters
 
     @property
     def parameters(self) -> np.ndarray | None:
@@ -150,7 +151,7 @@ class PlantEnv(gym.Env[np.ndarray, Any]):
         super().reset(seed=seed)
         self._episodes += 1
         if self._steps:
-            self._final_state = self.state
+            self._final_state, self._final_parameters = self.state, current(self._forecast)
         # These come first, so that they do not depend on how many starts were rejected.
         goal = self.task.draw(self.np_random, options.get("goal"))
         forecast = forecasts.draw(self.np_random)
@@ -217,6 +218,14 @@ class PlantEnv(gym.Env[np.ndarray, Any]):
     def _pcbf_progress(self) -> Progress:
         """Found by name through any wrappers, hence the prefix."""
         return Progress(self._episodes, self.true_state(), self._final_state)
+
+    def _pcbf_parameters(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Those that hold now, and those that held as the previous episode ended."""
+        return current(self._forecast), self._final_parameters
+
+    def _pcbf_situation(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The state and the forecast, which a vector shield gets in one exchange with a worker."""
+        return self.true_state(), self.parameters
 
     def _checked_start(self, start: str | ArrayLike) -> str | np.ndarray:
         if isinstance(start, str):

@@ -15,7 +15,6 @@ from pcbf_gym.model import Plant
 from pcbf_gym.safety import BatchResult
 from pcbf_gym.shield.actions import check_shieldable
 from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision
-from pcbf_gym.shield.filtering import given
 from pcbf_gym.shield.masks import Mask
 from pcbf_gym.shield.parameters import ParameterFn, check_takes_parameters
 from pcbf_gym.shield.placement import is_from_a_library, passes_state_keys_on
@@ -92,7 +91,7 @@ class BatchShield:
         if books.actions.saturation.has_curves:
             proposed = books.actions.saturation.inside_curves(books.safety.plant, states, proposed, holding)
         if rows is None:
-            result = books.safety.filter_batch(states, proposed, **given(forecasts or None))
+            result = books.safety.filter_batch(states, proposed, None, forecasts or None)
             sent = books.actions.for_environment(result.action, actions)
             self._decision = Decision(_EVERY_ROW, states, proposed, result, sent, holding, forecasts)
             return sent.copy()
@@ -102,7 +101,7 @@ class BatchShield:
             return books.actions.for_environment(applied)
         states, proposed = states[rows], proposed[rows]
         holding, forecasts = _parameters_of(rows, holding, forecasts)
-        result = books.safety.filter_batch(states, proposed, rows=rows, **given(forecasts or None))
+        result = books.safety.filter_batch(states, proposed, rows, forecasts or None)
         applied[rows] = result.action
         sent = books.actions.for_environment(applied, actions)
         self._decision = Decision(rows, states, proposed, result, sent[rows], holding, forecasts)

@@ -41,18 +41,14 @@ class AtStart:
 
     def is_safe(self, x: ArrayLike, parameters: ArrayLike | None = None) -> bool:
         readings = self.with_pending(self._misreadings + np.asarray(x))
-        return all(self._safety.is_safe(reading, **given(parameters)) for reading in readings)
+        return all(self._safety.is_safe(reading, parameters) for reading in readings)
 
     def value(self, x: ArrayLike, parameters: ArrayLike | None = None) -> float:
-        return float(self._safety.value(np.append(x, self._pending), **given(parameters)))
+        return float(self._safety.value(np.append(x, self._pending), parameters))
 
     def with_pending(self, states: Array) -> Array:
         """Rows of the plant's own states as the filter takes them."""
         return np.hstack([states, np.tile(self._pending, (len(states), 1))])
-
-
-def given(parameters: Any) -> dict[str, Any]:
-    return {} if parameters is None else {"parameters": parameters}
 
 
 def _corners(half_widths: Array) -> Array:

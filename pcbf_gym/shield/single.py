@@ -133,7 +133,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         holding, forecasts = (None, ()) if forecast is None else (forecast[0], (forecast,))
         if books.actions.saturation.has_curves:
             proposed = books.actions.saturation.inside_curves(books.safety.plant, state, proposed, holding)
-        result = books.safety.filter(state, proposed, *forecasts)
+        result = books.safety.filter(state, proposed, forecast)
         sent = books.actions.for_environment(result.action, action)
         observation, reward, terminated, truncated, info = self.env.step(sent.copy())
 
