@@ -80,6 +80,8 @@ class Model:
     disturbance: Spread
     parameters: Array = field(default_factory=lambda: np.zeros(0))
     actions: Array | None = None  # the rows of a finite input set; `rows` then has the box around them
+    backup: ca.Function | None = None  # from `(x, p)` to the input of the stages that a plan does not choose
+    has_constraints: bool = False  # beside the sets, so that `low` and `high` may be far too wide
 
     @classmethod
     def of(cls, dynamics: ca.Function, rules: Rules, disturbances: Polytope | None) -> Model:
@@ -102,6 +104,7 @@ class Model:
             disturbance=spread,
             parameters=rules.parameters,
             actions=rules.actions,
+            has_constraints=rules.has_constraints,
         )
 
     @cached_property
@@ -119,7 +122,8 @@ class Model:
 
     @cached_property
     def is_linear(self) -> bool:
-        return self.has_linear_rows and is_affine(self.successor) and not len(self.parameters)
+        is_fixed = not len(self.parameters) and self.backup is None
+        return is_fixed and self.has_linear_rows and is_affine(self.successor)
 
     @cached_property
     def linear_rows(self) -> Mask:
@@ -127,6 +131,30 @@ class Model:
             return np.ones(self.row_count, bool)
         z = self.symbol()
         return np.array([is_affine(ca.Function("row", [z], [row])) for row in ca.vertsplit(self.rows(z))])
+
+    @cached_property
+    def row_pattern(self) -> Mask:
+        """The entries of a stage that each row depends on."""
+        return np.asarray(ca.DM(self.rows.jac_sparsity(0, 0), 1).full() > 0)
+
+    @cached_property
+    def clipped_rows(self) -> Mask:
+        """The hard rows that hold for every input within `low` and `high`."""
+        n, size, pattern = self.state_dim, self.size, self.row_pattern
+        is_simple = self.linear_rows & (pattern.sum(axis=1) == 1) & pattern[:, n:size].any(axis=1)
+        corners = np.array([np.append(self.inner_point[:n], each) for each in self.input_bounds_float32])
+        return is_simple & (self.rows(self.stage(corners).T).full() <= 0).all(axis=1)
+
+    @cached_property
+    def rows_to_repair(self) -> Mask:
+        """The other hard rows, apart from the slanted faces of a plain polytope."""
+        is_hard = np.arange(self.row_count) >= self.soft_count
+        return is_hard & ~self.clipped_rows & (self.has_constraints | ~self.linear_rows)
+
+    def backed_up(self, x: ca.SX, p: ca.SX) -> ca.SX:
+        """The stage at `x` under the backup."""
+        assert self.backup is not None
+        return ca.vertcat(x, self.backup(x, p), p)
 
     @cached_property
     def undisturbed(self) -> Model:
@@ -143,8 +171,7 @@ class Model:
         if self.is_linear or not is_open.any():
             return np.zeros(n)
         candidates = is_open & self.states_that_affect(np.ones(self.row_count, bool))
-        centre = np.where(np.append(is_open, np.zeros(self.input_dim, bool)), 0.0, self.inner_point)
-        return periods_of(self.successor, self.rows, self.stage(centre), self.size, candidates)
+        return periods_of(self.successor, self.rows, self.stage(self.inner_point), self.size, candidates)
 
     @cached_property
     def inner_point(self) -> Array:
@@ -213,11 +240,10 @@ class Model:
     def states_that_affect(self, rows: Mask) -> Mask:
         """The states that these rows depend on, now or at any later step."""
         n = self.state_dim
-        on_rows, on_successor = (
-            ca.DM(function.jac_sparsity(0, 0), 1).full()[:, :n] > 0
-            for function in (self.rows, self.successor)
-        )
-        found = on_rows[rows].any(axis=0)
+        on_successor = ca.DM(self.successor.jac_sparsity(0, 0), 1).full()[:, :n] > 0
+        found = self.row_pattern[rows, :n].any(axis=0)
+        if self.backup is not None:
+            found |= ca.DM(self.backup.jac_sparsity(0, 0), 1).full().any(axis=0)
         while (wider := found | on_successor[found].any(axis=0)).sum() > found.sum():
             found = wider
         return np.asarray(found)

@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 from pcbf_gym.model.arrays import Array, frozen
 from pcbf_gym.model.description import HUGE, Mask, Model
+from pcbf_gym.model.edges import edge_points
 from pcbf_gym.model.scales import Bounds
 
 _DEPTHS = (0.2, 0.02, 0.002)  # how far inside the bounds to aim, in half-widths
@@ -29,7 +30,8 @@ NO_STEADY_STATE = (
     "This plant cannot be made safe: no steady state was found that an allowed input holds within the state "
     f"set. The search started from the middle of the sets and, for a nonlinear plant, {_STARTS - 1} other "
     "points; it allowed resting on a bound, and let every state move that no bound depends on. Check the "
-    "model, or widen the sets."
+    "model, or widen the sets. If the plant is never meant to rest, say how it can go on safely with "
+    "terminal=Terminal(backup=policy)."
 )
 
 
@@ -41,13 +43,17 @@ class Rest:
     settled: Mask
 
 
-def rests(model: Model, bounds: Bounds, inset: Array | None = None) -> Iterator[Rest]:
+def rests(
+    model: Model, bounds: Bounds, inset: Array | None = None, settled: Mask | None = None
+) -> Iterator[Rest]:
     """Steady states `inset` inside each row: strictly inside, else on a bound, else partly moving."""
     everything, bounded = np.ones(model.state_dim, bool), states_that_matter(model, bounds)
     offsets = np.random.default_rng(0).uniform(-1, 1, (1 if model.is_linear else _STARTS, model.size))
     offsets[0] = 0.0
-    for settled in (everything,) if bounded.all() else (everything, bounded):
-        search = _Search(model, bounds, settled, np.zeros(model.row_count) if inset is None else inset)
+    # A state that stands still at the typical parameters may run at others.
+    choices = (bounded,) if bounded.all() or len(model.parameters) else (everything, bounded)
+    for still in choices if settled is None else (settled,):
+        search = _Search(model, bounds, still, np.zeros(model.row_count) if inset is None else inset)
         attempts = itertools.chain(
             itertools.product([search.inside], offsets, _DEPTHS),
             itertools.product([search.on_a_bound], offsets, _DEPTHS[:1]),
@@ -59,7 +65,7 @@ def rests(model: Model, bounds: Bounds, inset: Array | None = None) -> Iterator[
             except (ValueError, np.linalg.LinAlgError):
                 continue  # the model is not finite there
             if point is not None:
-                yield Rest(frozen(point), settled)
+                yield Rest(frozen(point), still)
 
 
 def states_that_matter(model: Model, bounds: Bounds) -> Mask:
@@ -75,13 +81,14 @@ class _Search:
 
     def __init__(self, model: Model, bounds: Bounds, settled: Mask, inset: Array) -> None:
         self._model, self._scale, self._settled, self._inset = model, bounds.size, settled, inset
-        self._middle = np.clip(
-            bounds.origin, bounds.low + bounds.size, np.maximum(bounds.high - bounds.size, bounds.low)
-        )
+        self._middle = bounds.middle
         local = model.local(self._middle)
         widths = np.linalg.norm(local.row_slopes * self._scale, axis=1)
+        if not model.has_linear_rows:  # a round row is flat in its middle
+            edge_slopes = edge_points(model, self._middle, self._scale)[1]
+            widths[~model.linear_rows] = np.median(np.linalg.norm(edge_slopes * self._scale, axis=2), axis=1)
         self._widths = np.where(widths > 0, widths, 1.0)
-        for row in np.flatnonzero((inset > 0) & (local.rows + inset > 0) & (widths > 0)):
+        for row in np.flatnonzero((inset > 0) & (local.rows + inset > 0) & (widths > 0) & model.linear_rows):
             normal = local.row_slopes[row] * (self._scale / widths[row]) ** 2
             self._middle = self._middle - (local.rows[row] + inset[row]) * normal
 

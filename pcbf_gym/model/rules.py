@@ -34,6 +34,7 @@ class Rules:
         self.has_plain_states = isinstance(state_set, Polytope) and constraints is None
         has_plain_inputs = isinstance(input_set, Polytope) and input_constraints is None
         self.is_plain = self.has_plain_states and has_plain_inputs and parameters is None
+        self.has_constraints = constraints is not None or input_constraints is not None
         self.actions = input_set.points if isinstance(input_set, FiniteSet) else None
 
     def state_rows(self, x: ca.SX, p: ca.SX) -> ca.SX:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array, frozen
 from pcbf_gym.model.description import HUGE, Mask, Model
+from pcbf_gym.model.edges import chords
 
 _SHORT_RUN, _LONG_RUN = 60, 1_000  # steps: an ordinary horizon, and the longest automatic one
 # A side is as good as open this many long runs away, or a few runs away and far beyond the other side.
@@ -31,17 +32,22 @@ class Bounds:
     size: Array  # the same for `(x, u)`, but no more than the plant can use
     origin: Array  # zero, or where a nonlinear plant comes to rest by itself within the box
 
+    @property
+    def middle(self) -> Array:
+        """The point nearest to the origin that is a size inside each side."""
+        return np.clip(self.origin, self.low + self.size, np.maximum(self.high - self.size, self.low))
+
     @classmethod
     def of(cls, model: Model) -> Bounds:
         n = model.state_dim
-        low, high = model.low.copy(), model.high.copy()
+        low, high = chords(model) if model.has_constraints else (model.low.copy(), model.high.copy())
         inputs = np.where(high[n:] - low[n:] < HUGE, (low[n:] + high[n:]) / 2, np.clip(0.0, low, high)[n:])
         near_zero = np.concatenate([np.clip(0.0, low[:n], high[:n]), inputs])
         settled = _settled(model, near_zero)
         A, B = np.hsplit(
             np.nan_to_num(model.local(near_zero if settled is None else settled).successor_slope), [n]
         )
-        half_widths = high / 2 - low / 2
+        half_widths = np.append((high / 2 - low / 2)[:n], (model.high / 2 - model.low / 2)[n:])
         input_size = np.minimum(half_widths[n:], _MOST_CROSSINGS * _inputs_that_cross(B, half_widths[:n]))
         short_run, long_run = _runs(A, np.abs(B) @ input_size, 2 * half_widths[:n])
         origin = np.zeros(model.size) if settled is None else settled

@@ -59,9 +59,10 @@ def optimal_plan(solvers: SolverBank, state: Array) -> Plan | None:
     for stages in (optimum.stages,) if smallest is None else (smallest, optimum.stages):
         plan = solvers.certificate.check(state, problem.rounded(stages[0, n : problem.model.size]), stages)
         if plan is not None and not optimum.cost == 0.0 < plan.cost:
-            slacks = np.maximum(plan.state_excess, 0.0) * problem.soft_widths
+            slacks = np.maximum(plan.state_excess[: problem.free_steps], 0.0) * problem.soft_widths
             slacks = slacks.max(axis=1) if problem.options.slack_norm == np.inf else slacks
-            return Plan(plan.stages[:, :n], plan.stages[:-1, n : problem.model.size], slacks, plan.cost)
+            chosen = plan.stages[: problem.free_steps + 1]
+            return Plan(chosen[:, :n], chosen[:-1, n : problem.model.size], slacks, plan.cost)
     return None
 
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import pickle
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+import casadi as ca
 import numpy as np
 
 from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 from pcbf_gym.model.arrays import Array, as_numbers
 from pcbf_gym.model.description import Model
-from pcbf_gym.model.terminal import TerminalChoice
+from pcbf_gym.model.equilibrium import rests
+from pcbf_gym.model.scales import Bounds
+from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety import reach
 from pcbf_gym.safety.anchor import first_frame, require_room, with_best_feedback, with_state_error
+from pcbf_gym.safety.automatic_backup import holding_policy, turns_by_itself
+from pcbf_gym.safety.backup import backup_set, moving_frame, steps_to_check, with_backup
 from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
 from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.problem import Problem, row_margins
@@ -23,7 +29,9 @@ from pcbf_gym.safety.robustness import horizon_that_withstands, require_withstan
 from pcbf_gym.safety.terminal.choice import alternatives, is_automatic, terminal_set
 from pcbf_gym.safety.terminal.steady import steady_states
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+from pcbf_gym.safety.terminal.verification import NotInvariantError
 
+_FREE_STEPS = (10, 40)  # the fewest and the most before a backup takes over
 _AS_GOOD = 0.9995  # of the best merit: then actions differ by less than a hundredth
 _WORTH_UNPROVED = 0.8  # a set whose invariance is only sampled must win clearly
 _WORTH_LONG = 0.97  # and a slow horizon by a little
@@ -49,16 +57,43 @@ class _Wishes:
 def design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
     """The many filters of one plant share the answer, which never changes."""
     is_object = isinstance(choice, str | Terminal | Polytope | Ellipsoid)
-    key = (
-        choice if is_object else pickle.dumps(as_numbers(choice, "The terminal point")),
-        pickle.dumps(options),
-    )
-    return _remembered(model, horizon, _Wishes(choice, options, key))
+    key: object = choice if is_object else pickle.dumps(as_numbers(choice, "The terminal point"))
+    if has_backup(choice):  # each filter traces it anew
+        key = pickle.dumps(choice)
+    return _remembered(model, horizon, _Wishes(choice, options, (key, pickle.dumps(options))))
 
 
 @lru_cache(maxsize=16)
 def _remembered(model: Model, horizon: int | None, wishes: _Wishes) -> Problem:
-    return _design(model, wishes.choice, horizon, wishes.options)
+    choice, options = wishes.choice, wishes.options
+    if has_backup(choice):
+        described = "the states from which the backup goes on safely"
+        return _around_backup(with_backup(model, choice.backup), described, choice.steps, horizon, options)
+    if is_automatic(choice) and (policy := _policy_in_place_of_rest(model)) is not None:
+        described = "the states that feedback holds while an angle turns"
+        with contextlib.suppress(NotInvariantError):
+            return _around_backup(with_backup(model, policy), described, None, horizon, options)
+    return _design(model, choice, horizon, options)
+
+
+def _policy_in_place_of_rest(model: Model) -> ca.Function | None:
+    if not model.periods.any():
+        return None
+    can_rest = not turns_by_itself(model) and next(rests(model, Bounds.of(model)), None) is not None
+    return None if can_rest else holding_policy(model)
+
+
+@np.errstate(all="ignore")
+def _around_backup(
+    model: Model, description: str, steps: int | None, horizon: int | None, options: Options
+) -> Problem:
+    frame = moving_frame(model)
+    steps = steps or steps_to_check(frame)
+    # Half a lap of a loiter circle is enough to turn away from a wall.
+    horizon = horizon or int(np.clip(steps // 2, *_FREE_STEPS))
+    frame = with_state_error(frame, options.state_error)
+    inset = row_margins(frame, options) + horizon * options.tightening
+    return Problem(frame, horizon, backup_set(frame, steps, inset, description), options)
 
 
 @np.errstate(all="ignore")  # the model is tried out at states where it may overflow
@@ -81,6 +116,8 @@ def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: 
 def horizon_note(problem: Problem) -> str:
     """A sentence if it is the horizon that limits the safe set, else nothing."""
     frame, horizon = problem.frame, problem.horizon
+    if problem.terminal.steps:
+        return " Whether the horizon limits the safe set is not measured with a backup."
     if frame.model.state_dim > reach.MOST_STATES:
         return f" Whether the horizon limits the safe set is not measured above {reach.MOST_STATES} states."
     survey = Survey(frame, problem.terminal)

@@ -13,6 +13,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Local, Mask, Model, Spread
+from pcbf_gym.model.edges import edge_points
 from pcbf_gym.model.equilibrium import Rest
 from pcbf_gym.model.scales import Bounds, reach
 from pcbf_gym.safety.feedback import Regulator, regulator
@@ -49,7 +50,9 @@ class Frame:
         moved = self.scale[:n] * reach(self.A, self.B, inputs / self.scale[n:], steps)
         if not self.model.is_linear:
             simulated = self._simulated_reach(steps)
-            moved = np.where(moved < _HARDLY_MOVED * simulated, simulated, moved)
+            # The slopes of a moving plant depend on which way it happens to head.
+            share = _HARDLY_MOVED if self.model.backup is None else 1.0
+            moved = np.where(moved < share * simulated, simulated, moved)
         is_moved = moved > NO_ROOM * self.bounds.size[:n]
         scale = np.minimum(np.where(is_moved, moved, self.bounds.size[:n]), half_widths)
         if limit is not None:
@@ -139,13 +142,30 @@ class Frame:
 
     @cached_property
     def widths(self) -> Array:
-        """One unit of each row."""
+        """One unit of each row. A curved one is measured where it binds."""
         widths = np.linalg.norm(self._local.row_slopes * self.scale, axis=1)
+        widths[~self.model.linear_rows] = np.median(
+            np.linalg.norm(self.edges[1] * self.scale, axis=2), axis=1
+        )
         return np.where(widths > 0, widths, np.maximum(np.abs(self._local.rows), NO_ROOM))
 
     @cached_property
     def row_slopes(self) -> Array:
         return self._local.row_slopes * self.scale / self.widths[:, None]
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        """For each curved row, some `(x, u)` at which it binds, and its slopes there in the plant's units."""
+        if self.model.has_linear_rows:
+            return np.zeros((0, 1, self.model.size)), np.zeros((0, 1, self.model.size))
+        return edge_points(self.model, self.rest.point, self.scale)
+
+    @cached_property
+    def binding_slopes(self) -> Array:
+        """`row_slopes`, but for a curved row about the steepest that it is where it binds."""
+        slopes, is_curved = self.row_slopes.copy(), ~self.model.linear_rows
+        slopes[is_curved] = np.abs(self.edges[1]).max(axis=1) * self.scale / self.widths[is_curved, None]
+        return slopes
 
     @cached_property
     def room(self) -> Array:

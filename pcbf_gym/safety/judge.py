@@ -22,14 +22,12 @@ class Judge:
     def __init__(self, problem: Problem, rollout: Rollout, margins: Margins) -> None:
         self._problem, self.verdict = problem, np.zeros(6)
         rows = {"values": rollout.values, "exact": margins.exact, "certified": margins.certified}
-        sums = np.zeros((problem.horizon + 1, 5 + problem.model.soft_count))
-        is_later = 1 - np.eye(1, problem.horizon)[0]
-        self.highest = sums[-1, 5:]
+        sums = np.zeros((problem.horizon + 1, 7 + problem.model.soft_count))
+        roles = np.column_stack([np.arange(problem.horizon) > 0, problem.is_backed_up]).astype(float)
+        self.highest = sums[-1, 7:]
         of_stages = {name: problem.stage_part(each) for name, each in rows.items()}
         of_end = {name: problem.terminal_part(each)[None] for name, each in rows.items()}
-        self._stages = Sweep(
-            self._stage, {**of_stages, "sums": sums[:-1], "is_later": is_later}, {"sums": sums[1:]}
-        )
+        self._stages = Sweep(self._stage, {**of_stages, "sums": sums[:-1], "role": roles}, {"sums": sums[1:]})
         self._end = Sweep(
             self._last_stage,
             {**of_end, "sums": sums[-1:], "z": rollout.stages[-1:]},
@@ -38,14 +36,16 @@ class Judge:
         self.run = in_turn([self._stages.run, self._end.run])
 
     def _stage(
-        self, values: ca.SX, exact: ca.SX, certified: ca.SX, sums: ca.SX, is_later: ca.SX
+        self, values: ca.SX, exact: ca.SX, certified: ca.SX, sums: ca.SX, role: ca.SX
     ) -> dict[str, ca.SX]:
         problem, soft = self._problem, self._problem.model.soft_count
         norm = {1.0: ca.sum1, 2.0: ca.norm_2, np.inf: ca.mmax}[problem.options.slack_norm]
         hard = [*problem.options.hard_rows, *range(soft, problem.model.row_count)]
-        slacks, hard_excess = [], []
+        is_later, is_backed_up = role[0], role[1] if problem.terminal.steps else ca.SX(0)
+        slacks, hard_excess, misses = [], [], []
         for excess in (values + exact, values + certified):
-            slacks.append(norm(problem.soft_widths * ca.fmax(excess[:soft], 0)))
+            slacks.append(ca.if_else(is_backed_up, 0, norm(problem.soft_widths * ca.fmax(excess[:soft], 0))))
+            misses.append(ca.if_else(is_backed_up, ca.mmax(excess[:soft]), 0))
             # The action gets no tolerance at all. A later, clipped input can be a rounding error over.
             worst = ca.mmax(excess[hard])
             hard_excess.append(ca.if_else(is_later, worst - FLOAT64_NOISE, ca.if_else(worst > 0, np.inf, 0)))
@@ -56,7 +56,8 @@ class Judge:
                 sums[:2] + ca.vertcat(*slacks),
                 worst_so_far,
                 sums[4] + size,
-                ca.fmax(sums[5:], (values + exact)[:soft]),
+                ca.fmax(sums[5:7], ca.vertcat(*misses)),
+                ca.fmax(sums[7:], (values + exact)[:soft]),
             )
         }
 
@@ -66,7 +67,8 @@ class Judge:
         problem, weight = self._problem, self._problem.options.terminal_weight
         slack, padded_slack, hard_excess, padded_hard_excess, size = ca.vertsplit(sums[:5])
         beyond = [
-            ca.fmax(values + margins - self._equality_tolerance(z), 0) for margins in (exact, certified)
+            ca.fmax(values + margins - self._equality_tolerance(z), under_backup)
+            for margins, under_backup in ((exact, sums[5]), (certified, sums[6]))
         ]
         miss, padded_miss = (ca.mmax(each) for each in beyond)
         is_finite = size + ca.sum1(ca.fabs(values + certified)) + ca.sum1(ca.fabs(z)) < np.inf

@@ -1,6 +1,7 @@
 """The one description of the barrier and filter problems that every solver and the certificate read.
 
 A plan is an array of `N + 1` stages, each a row `(x, u, p)`. The last input is the one that would follow.
+With a backup, the stages after the first `free_steps` follow it, and their rows are part of the terminal set.
 Its rows are each stage's in turn, then the terminal ones, and every one of them asks `value + margin <= 0`.
 """
 
@@ -17,16 +18,18 @@ from scipy.linalg import null_space
 
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
+from pcbf_gym.model.repair import repaired_input
 from pcbf_gym.model.sweep import Library
 from pcbf_gym.safety import tube
 from pcbf_gym.safety.feedback import responses, spectral_radius
-from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
-from pcbf_gym.safety.tolerances import NO_ROOM, PROOF
+from pcbf_gym.safety.tolerances import BACKUP_RESERVE, NO_ROOM, PROOF
 
 _FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
 _LONGEST_UNBLOCKED = 120
+_NEVER_BINDS = 100.0  # units of room
 _BLOCK_SHARE = 0.1  # of the steps before it
 _PULLS = (1.0, *(1 - np.geomspace(1e-6, 1.0, 40)))  # from the whole action, in growing steps, to none of it
 
@@ -39,6 +42,8 @@ class Problem:
         self.library: Library = {}  # what the filters of this problem have compiled
         self.lands = terminal.equalities > 0
         self.gain = frame.regulator.gain if terminal.gain is None else frame.in_frame_units(terminal.gain)
+        if terminal.steps:  # a placeholder: the backup's feedback is known only along a plan
+            self.gain = np.zeros_like(self.gain)
         self.holding_gains = np.tile(self.gain, (horizon, 1, 1))
         self.gains = self.holding_gains
         if self.lands:
@@ -89,22 +94,54 @@ class Problem:
         self.stage_row_count = self.horizon * self.model.row_count
         self.row_count = self.stage_row_count + len(signs)
         self.is_inequality = self.joined(True, ~self.is_equality) > 0
+        self.is_backed_up = np.arange(self.horizon) >= self.free_steps
+        # For each terminal row, the curved row of the model that it repeats, or -1.
+        repeated = np.array(terminal.model_rows, int)
+        self.repeats = np.full(len(signs), -1)
+        self.repeats[terminal.row_count - len(repeated) : terminal.row_count] = np.where(
+            self.model.linear_rows[repeated], -1, repeated
+        )
 
     def _set_margins(self) -> None:
         frame, options, horizon, soft = self.frame, self.options, self.horizon, self.model.soft_count
-        self.sources = tube.Sources.of(frame, responses(frame.A, frame.B, self.gains))
-        stages = np.arange(horizon)[:, None]
-        asked = np.zeros((horizon, self.model.row_count))
-        asked[:, :soft] = stages * options.tightening + (stages > 0) * row_margins(frame, options)[:soft]
+        self.sources = tube.Sources.of(frame, responses(frame.A, frame.B, self._settling_gains()))
+        stages, is_soft = np.arange(horizon)[:, None], np.arange(self.model.row_count) < soft
+        # The first state is given, but the first input has to suit whatever that state truly is.
+        asked = ((stages > 0) | ~is_soft) * row_margins(frame, options)
+        asked[:, :soft] += stages.clip(max=self.free_steps) * options.tightening
         self.fixed_margins = self.joined(asked / frame.widths, 0.0)
-        self.floors = tube.floors(frame, horizon, self.terminal_slopes)
+        self.floors = tube.floors(frame, horizon, self.terminal_slopes, self.repeats)
         touches = np.abs(self.terminal_rows(frame.stage).full().ravel()) < NO_ROOM
         has_room = self.joined(~frame.resting_rows, ~self.is_equality & ~(touches & frame.resting_rows.any()))
         self.terms = tube.reserve_terms(frame, horizon, self.joined(stages, horizon), has_room)
-        self.total_growth, latest = self.growth_at_rest(self.gains)
+        self.has_tube = np.ones(self.row_count)
+        if self.terminal.steps:
+            self._adapt_margins_to_backup()
+            self.total_growth = latest = np.zeros((2, self.row_count))
+        else:
+            self.total_growth, latest = self.growth_at_rest(self.gains)
         self.margins = tube.Margins(
             **tube.margins_from(self.total_growth, latest, self.fixed_margins, self.floors, self.terms)
         )
+
+    def _settling_gains(self) -> Array:
+        """Feedback by which to judge what covering an error costs."""
+        if not self.terminal.steps:
+            return self.gains
+        return np.tile(self.frame.regulator.gain, (min(self.free_steps, SHORTEST_REACH), 1, 1))
+
+    def _adapt_margins_to_backup(self) -> None:
+        """A backup may saturate, and keeps the input rows by itself. Its state rows get a growing reserve."""
+        model, soft, tail = self.model, self.model.soft_count, slice(self.free_steps, None)
+        has_room = self.stage_part(self.terms[-1])
+        has_room[:, model.clipped_rows] = has_room[tail, soft:] = 0.0
+        self.stage_part(self.has_tube)[tail, soft:] = 0.0
+        self.stage_part(self.fixed_margins)[tail, soft:] = -_NEVER_BINDS * model.clipped_rows[soft:]
+        growth = np.minimum(BACKUP_RESERVE, self.frame.room[:soft] / 4) / (self.terminal.steps + 1)
+        ages = np.arange(self.terminal.steps + 1)[:, None] + 1
+        for floor, reserve in zip(self.floors, (ages * growth, (ages > 0) * growth), strict=True):
+            self.stage_part(floor)[tail, :soft] += reserve[:-1]
+            self.terminal_part(floor)[:] += reserve[-1]
 
     def growth_at_rest(self, gains: Array) -> tuple[Array, Array]:
         """The `total` and `latest` of `margins_from`, where every stage has the frame's slopes."""
@@ -135,7 +172,8 @@ class Problem:
         """Over a long horizon, late stages are corrected in blocks, which keeps the problems small."""
         A, B, gain = self.frame.A, self.frame.B, self.gain
         longest, held, settled = 1, A + B @ gain, np.ix_(self.frame.rest.settled, self.frame.rest.settled)
-        while self.horizon > _LONGEST_UNBLOCKED and longest < _BLOCK_SHARE * self.horizon:
+        is_blocked = self.horizon > _LONGEST_UNBLOCKED and not self.terminal.steps
+        while is_blocked and longest < _BLOCK_SHARE * self.horizon:
             held = A @ held + B @ gain
             if spectral_radius(held[settled]) > 1 + NO_ROOM:  # feedback that is held this long overshoots
                 break
@@ -146,6 +184,11 @@ class Problem:
         return np.array(starts[:-1])
 
     @cached_property
+    def free_blocks(self) -> Indices:
+        """The starts of the blocks whose input a plan chooses, and which may have slack."""
+        return self.block_starts[self.block_starts < self.free_steps]
+
+    @cached_property
     def block_lengths(self) -> Indices:
         return np.diff(self.block_starts, append=self.horizon)
 
@@ -154,10 +197,19 @@ class Problem:
         clipped = list(map(min, map(max, action.tolist(), self._low32), self._high32))
         return np.array(array("f", clipped).tolist())  # quicker than NumPy's conversions
 
+    @cached_property
+    def _repair(self) -> ca.Function:
+        z = self.model.symbol()
+        return ca.Function("repair", [z], [repaired_input(self.model, z, np.zeros(self.model.row_count))])
+
     def admissible(self, stage: Array) -> Array:
         """The input of `stage` rounded, and pulled towards the steady input until it meets every hard row."""
         model, centre = self.model, self.frame.rest.point[self.model.state_dim :]
         n, size, action = model.state_dim, model.size, stage[model.state_dim : model.size]
+        if model.rows_to_repair.any():
+            action = (
+                self._repair(np.concatenate([stage[:n], self.rounded(action), stage[size:]])).full().ravel()
+            )
         action = centre if math.isnan(sum(action.tolist())) else self.rounded(action)
         for share in _PULLS:
             pulled = self.rounded(centre + share * (action - centre))
@@ -169,10 +221,14 @@ class Problem:
 
 
 def row_margins(frame: Frame, options: Options) -> Array:
-    """How far `margin` and `state_error` move each row, in the row's own units."""
+    """How far `margin` and `state_error` move each row, in the row's own units.
+
+    What they do to a curved row depends on where the plan is, so that is left to `TubeAlong`.
+    """
     n = frame.model.state_dim
     return (
         np.abs(frame.row_slopes[:, :n])
         @ ((options.margin + options.state_error) / frame.state_scale)
         * frame.widths
+        * frame.model.linear_rows
     )

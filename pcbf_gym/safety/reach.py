@@ -164,8 +164,14 @@ class Survey:
         """A stage's rows and their room; the terminal rows, their values, and how many are equalities."""
         frame = self._frame
         room = frame.room - lasting_margins(frame, frame.row_slopes)
-        binds = self._can_bind(frame.row_slopes, room)
+        binds = self._can_bind(frame.row_slopes, room) & frame.model.linear_rows
         rows, room = frame.row_slopes[binds], room[binds]
+        if not frame.model.has_linear_rows:
+            # A tangent says little of a round set, and an obstacle may be anywhere. Their box stands in.
+            point, sides = frame.rest.point, np.vstack([np.eye(frame.model.size), -np.eye(frame.model.size)])
+            to_sides = np.abs(np.array([frame.bounds.high, frame.bounds.low]) - point) / frame.scale
+            is_near = to_sides.ravel() < _UNBOUNDED
+            rows, room = np.vstack([rows, sides[is_near]]), np.append(room, to_sides.ravel()[is_near])
         return rows, room, self._terminal_rows(rows, room)
 
     def _can_bind(self, rows: Array, room: Array) -> Mask:
@@ -188,6 +194,8 @@ class Survey:
         (G, g), equal = self._terminal.linearised(self._frame), self._terminal.equalities
         if self._terminal.is_ball:  # the inscribed cube will do for an estimate
             return np.vstack([G, -G]), np.concatenate([g, -g]) - 1 / np.sqrt(len(g)), 0
+        if self._terminal.model_rows and not self._frame.model.has_linear_rows:
+            return np.vstack([G[:equal], rows]), np.append(np.zeros(equal), -room), equal
         margins = lasting_margins(self._frame, G[equal:], self._terminal.gain)
         return G, np.append(np.zeros(equal), g[equal:] + margins), equal
 

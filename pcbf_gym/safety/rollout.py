@@ -7,6 +7,7 @@ import numpy as np
 
 from pcbf_gym.model.algebra import constant, solve_definite
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.repair import repaired_input
 from pcbf_gym.model.sweep import Sweep, in_turn
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.tangent import Tangent
@@ -36,6 +37,7 @@ class Rollout:
         reads = {"z": stages[:-1], "planned": plan[:-1], "aim": plan[1:, :n], "steers": self._steers}
         reads |= {"gain": self._planned.gains, "margins": problem.stage_part(self._margins)}
         reads |= {"slopes": self._planned.slopes} if problem.model.has_jumps else {}
+        reads |= {"is_backed_up": problem.is_backed_up.astype(float)} if problem.terminal.steps else {}
         writes = {"z": stages[:-1], "successor": stages[1:, :n], "values": problem.stage_part(self.values)}
         self._stages = Sweep(self._stage, reads, writes)
         self._end = Sweep(
@@ -94,6 +96,7 @@ class Rollout:
         gain: ca.SX,
         margins: ca.SX,
         slopes: ca.SX = None,
+        is_backed_up: ca.SX = None,
     ) -> dict[str, ca.SX]:
         frame, model = self._problem.frame, self._problem.model
         n, size, x = model.state_dim, model.size, z[: model.state_dim]
@@ -107,6 +110,10 @@ class Rollout:
             u = self._clipped(u - self._against_jumps(with_input(u), planned, aim, slopes), margins)
         for row in np.flatnonzero(frame.resting_rows[: model.soft_count]):
             u = self._clipped(u - self._against_crossing(with_input(u), int(row)), margins)
+        if model.rows_to_repair.any():
+            u = repaired_input(model, with_input(u), margins * frame.widths)
+        if is_backed_up is not None:
+            u = ca.if_else(is_backed_up, model.backed_up(x, planned[size:, 0])[n:size], u)
         # The first input is the action itself: no feedback and no clipping.
         z = with_input(ca.if_else(steers, u, z[n:size]))
         return {"z": z, "successor": model.successor(z), "values": model.rows(z) / frame.widths}
@@ -114,10 +121,10 @@ class Rollout:
     def _clipped(self, u: ca.SX, margins: ca.SX) -> ca.SX:
         frame, model, u = self._problem.frame, self._problem.model, ca.SX(u)
         n, slopes = model.state_dim, frame.row_slopes
-        bounds_one_input = model.linear_rows & (np.count_nonzero(slopes, axis=1) == 1)
+
         for index in range(model.input_dim):
             for side, bound, nearer in ((1, model.high, ca.fmin), (-1, model.low, ca.fmax)):
-                rows = np.flatnonzero(bounds_one_input & (side * slopes[:, n + index] > 0))
+                rows = np.flatnonzero(model.clipped_rows & (side * slopes[:, n + index] > 0))
                 margin = margins[int(rows[frame.room[rows].argmin()])] if len(rows) else 0.0
                 u[index] = nearer(u[index], bound[n + index] - side * frame.input_scale[index] * margin)
         return u

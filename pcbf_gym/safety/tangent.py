@@ -9,6 +9,7 @@ import numpy as np
 
 from pcbf_gym.model.algebra import Matrix, constant
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.slopes import tamed
 from pcbf_gym.model.sweep import Sweep, in_turn, matrix_sweep, repeated
 from pcbf_gym.safety.feedback import Regulator
 from pcbf_gym.safety.problem import Problem
@@ -18,7 +19,8 @@ class Tangent:
     """Write into `plan`, call `update()`, and read the other arrays, which are in the units of `Frame`.
 
     `gaps[i]` is how far stage `i` leads from stage `i + 1`. The `gains` hold the plant near the plan or,
-    given a `last_cost`, steer by that. A linear plant's slopes and gains never change.
+    given a `last_cost`, steer by that. A linear plant's slopes and gains never change. With a backup they are
+    that policy's slopes at every stage, so that a stage keeps its feedback as the plan moves on.
     """
 
     def __init__(self, problem: Problem, last_cost: Array | None = None) -> None:
@@ -43,7 +45,7 @@ class Tangent:
         )
         feedback = (
             []
-            if model.is_linear
+            if model.is_linear or model.backup is not None
             else [riccati(frame.regulator, self.slopes, costs, self.gains, self.counters).run]
         )
         self.update_slopes = in_turn([self._stages().run, self._end().run])
@@ -58,16 +60,23 @@ class Tangent:
 
     def rows_of(self, change: Matrix, row_slopes: Matrix | None, which: Any = slice(None)) -> Matrix:
         """What a change in a stage's `(x, u)` does to its rows."""
+        model, at_rest = self.problem.model, self.problem.frame.row_slopes
         if row_slopes is None:
-            return constant(self.problem.frame.row_slopes[which], change) @ change
-        return constant(np.eye(self.problem.model.row_count)[which], change) @ row_slopes @ change
+            return constant(at_rest[which], change) @ change
+        if isinstance(row_slopes, ca.SX):  # what never changes then costs nothing
+            varies = model.row_pattern[:, : model.size] & ~model.linear_rows[:, None]
+            row_slopes = constant(varies * 1.0, change) * row_slopes + constant(at_rest * ~varies, change)
+            return row_slopes[np.arange(model.row_count)[which].tolist(), :] @ change
+        return row_slopes[..., which, :] @ change
 
     def _stages(self) -> Sweep:
         frame, model, n = self.problem.frame, self.problem.model, self.problem.model.state_dim
 
-        def stage(z: ca.SX, following: ca.SX) -> dict[str, ca.SX]:
-            successor, slope, rows, row_slopes = model.tangent(z)
+        def stage(z: ca.SX, following: ca.SX, is_backed_up: ca.SX = None) -> dict[str, ca.SX]:
+            of_backup = {} if is_backed_up is None else self._under_backup(z, is_backed_up)
+            successor, slope, rows, row_slopes = model.tangent(of_backup.get("z", z))
             return {
+                **of_backup,
                 "gaps": model.offset(successor, following) / frame.state_scale,
                 "values": rows / frame.widths,
                 "slopes": slope * (frame.scale / frame.state_scale[:, None]),
@@ -80,7 +89,17 @@ class Tangent:
             **self.changing_row_slopes(),
         }
         writes |= {} if model.is_linear else {"slopes": self.slopes}
-        return Sweep(stage, {"z": self.plan[:-1], "following": self.plan[1:, :n]}, writes)
+        reads = {"z": self.plan[:-1], "following": self.plan[1:, :n]}
+        if model.backup is not None:
+            reads["is_backed_up"] = self.problem.is_backed_up.astype(float)
+            writes |= {"z": self.plan[:-1], "gain": self.gains}
+        return Sweep(stage, reads, writes)
+
+    def _under_backup(self, z: ca.SX, is_backed_up: ca.SX) -> dict[str, ca.SX]:
+        frame, model = self.problem.frame, self.problem.model
+        x, p = z[: model.state_dim], z[model.size :, 0]
+        gain = ca.jacobian(tamed(model.backup)(x, p), x) * (frame.state_scale / frame.input_scale[:, None])
+        return {"z": ca.if_else(is_backed_up, model.backed_up(x, p), z), "gain": gain}
 
     def _end(self) -> Sweep:
         problem, frame = self.problem, self.problem.frame

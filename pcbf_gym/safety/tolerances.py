@@ -15,6 +15,13 @@ FLOAT64_NOISE = 16 * float(np.finfo(np.float64).eps)
 
 # Each row's margin grows by at least this much a stage: a thousand times what the solvers leave over.
 LEAST_GROWTH = 1e-7
+# The same for a curved row: a linearisation leaves about the square of its last step over.
+LEAST_CURVED_GROWTH = 2e-6
+# A backup keeps this far inside a curved input row: room for the margins of 100 stages that come before it.
+BACKUP_INPUT_MARGIN = 3e-4
+# By the last step under a backup, solvers keep this much more room. The step that is added to a plan each
+# time can be a little worse than any before it, as on a circle that is sampled at other points each lap.
+BACKUP_RESERVE = 0.01
 # Far from zero, float32 is too coarse to cover in full without distorting the action. Covering a state's
 # rounding may then cost any row this much over the horizon.
 MOST_ROUNDING_MARGIN = 5e-5

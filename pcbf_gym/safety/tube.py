@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcbf_gym.model.algebra import Matrix, constant
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Spread
 from pcbf_gym.safety.feedback import responses
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.tolerances import (
     FLOAT32_STEP,
     FLOAT64_NOISE,
+    LEAST_CURVED_GROWTH,
     LEAST_GROWTH,
     MOST_ROUNDING_MARGIN,
     NO_ROOM,
@@ -95,24 +96,31 @@ def margins_from(total: Any, latest: Any, fixed: Any, floor: Any, terms: Any) ->
     return {"exact": exact, "certified": aimed - last_growth / 2, "aimed": aimed}
 
 
-def floors(frame: Frame, horizon: int, terminal_rows: Array) -> Array:
-    """The least margin of each row at each stage, and how much it grew there: shape `(2, rows)`."""
-    n, size = frame.model.state_dim, np.abs(frame.rest.point / frame.scale)
+def floors(frame: Frame, horizon: int, terminal_rows: Array, repeats: Indices) -> Array:
+    """The least margin of each row at each stage, and how much it grew there: shape `(2, rows)`.
+
+    `repeats` has, for each terminal row, the curved row of the model that it is, or else -1.
+    """
+    model, n, size = frame.model, frame.model.state_dim, np.abs(frame.rest.point / frame.scale)
 
     def least_growth(rows: Array) -> Array:
         lengths = np.maximum(np.linalg.norm(rows, axis=1), NO_ROOM)
         return LEAST_GROWTH * np.linalg.norm(rows * frame.resolution, axis=1) / lengths
 
     # Far from zero, float64 itself is coarser than the least growth.
+    slopes, of_curved = frame.binding_slopes, LEAST_CURVED_GROWTH / LEAST_GROWTH
     of_stages = np.maximum(
-        FLOAT64_NOISE * (np.abs(frame.row_slopes) @ size + frame.room), least_growth(frame.row_slopes)
+        FLOAT64_NOISE * (np.abs(slopes) @ size + frame.room),
+        least_growth(slopes) * np.where(model.linear_rows, 1.0, of_curved),
     )
     of_terminal = np.maximum(FLOAT64_NOISE * (np.abs(terminal_rows) @ size), least_growth(terminal_rows))
-    # Clipping keeps a rounded action inside a box; a slanted face needs a margin from the first stage on.
-    on_inputs = frame.row_slopes[:, n:]
-    slanted = (np.count_nonzero(on_inputs, axis=1) > 1) * FLOAT32_STEP * (np.abs(on_inputs) @ (size[n:] + 2))
+    # Clipping keeps a rounded action inside a box; any other face needs a margin from the first stage on.
+    slanted = ~model.clipped_rows * FLOAT32_STEP * (np.abs(slopes[:, n:]) @ (size[n:] + 2))
+    slanted += ~model.linear_rows * (slanted > 0) * of_stages
     stages = np.arange(horizon)[:, None]
-    least = np.append(stages * of_stages + slanted, horizon * of_terminal)
+    is_curved = repeats >= 0
+    of_terminal = np.where(is_curved, of_stages[repeats], of_terminal)
+    least = np.append(stages * of_stages + slanted, horizon * of_terminal + is_curved * slanted[repeats])
     return np.array([least, np.append((stages > 0) * of_stages + 2 * slanted, of_terminal)])
 
 

@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.algebra import Matrix, constant, row_products, stack, symmetric, transpose
-from pcbf_gym.model.sweep import Sweep, in_turn, matrix_sweep
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.sweep import Run, Sweep, in_turn, matrix_sweep
 from pcbf_gym.safety.pair_sums import PairSums
 from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.tube import Margins, margins_from
@@ -21,20 +22,54 @@ class TubeAlong:
         if problem.model.is_linear:
             return
         sums = RoundingBound(tangent) if problem.frame.disturbance.is_zero else PairSums(tangent)
+        fixed = problem.fixed_margins.copy()
         self.margins = Margins(*(each.copy() for each in problem.margins))
 
-        def levels(total: ca.SX, least: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
+        def levels(total: ca.SX, least: ca.SX, has_tube: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
             at_least = ca.if_else(total < least, least, total)  # unlike fmax, it keeps a NaN
-            return margins_from(at_least, **others)
+            return margins_from(ca.if_else(has_tube, at_least, 0), **others)
 
         reads = {
             "total": sums.total,
             "least": sums.least,
             "latest": sums.latest,
-            "fixed": problem.fixed_margins,
+            "fixed": fixed,
+            "has_tube": problem.has_tube,
         }
         reads |= {"floor": problem.floors.T, "terms": problem.terms.T}
-        self.update = in_turn([*sums.steps, Sweep(levels, reads, self.margins._asdict()).run])
+        self.update = in_turn(
+            [
+                *sums.steps,
+                *_curved_row_margins(tangent, fixed),
+                Sweep(levels, reads, self.margins._asdict()).run,
+            ]
+        )
+
+
+def _curved_row_margins(tangent: Tangent, fixed: Array) -> list[Run]:
+    """Steps that add to `fixed` how far `margin` and `state_error` move each curved row along the plan."""
+    problem, model = tangent.problem, tangent.problem.model
+    errors = (problem.options.margin + problem.options.state_error) / problem.frame.state_scale
+    if model.has_linear_rows or not errors.any():
+        return []
+
+    def moved(asked: ca.SX, applies: ca.SX, slopes: ca.SX) -> dict[str, ca.SX]:
+        return {"fixed": asked + applies * (ca.fabs(slopes[:, : model.state_dim]) @ errors)}
+
+    is_given = (np.arange(problem.horizon)[:, None] == 0) & (np.arange(model.row_count) < model.soft_count)
+    applies = problem.has_tube * problem.joined(~model.linear_rows & ~is_given, problem.repeats >= 0)
+    parts = (
+        (problem.stage_part, tangent.row_slopes),
+        (lambda rows: problem.terminal_part(rows)[None], tangent.terminal_slopes[None]),
+    )
+    return [
+        Sweep(
+            moved,
+            {"asked": part(problem.fixed_margins), "applies": part(applies), "slopes": slopes},
+            {"fixed": part(fixed)},
+        ).run
+        for part, slopes in parts
+    ]
 
 
 class RoundingBound:

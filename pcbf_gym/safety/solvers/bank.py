@@ -11,6 +11,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.forecasts import write_forecast
+from pcbf_gym.safety.backup_guesses import BackupGuesses
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.guesses import Guesses
 from pcbf_gym.safety.problem import Problem
@@ -38,8 +39,10 @@ class SolverBank:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.certificate = problem, Certificate(problem)
         self.for_proposals = Certificate(problem, slides=True) if problem.sliding.any() else self.certificate
-        self.guesses, options = Guesses(problem, self.certificate), problem.options
-        inputs = len(problem.block_starts) * problem.model.input_dim
+        kind = BackupGuesses if problem.terminal.steps else Guesses
+        self.guesses: Guesses | BackupGuesses = kind(problem, self.certificate)
+        options = problem.options
+        inputs = len(problem.free_blocks) * problem.model.input_dim
         entries = inputs * problem.horizon * problem.model.size
         self.fast: DaqpSolver | None = None
         self.finder: PlanFinder | None = None

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
+from pcbf_gym.model.slopes import tamed
 from pcbf_gym.safety.certificate import Certificate
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.base import Slacks, SolverError, lyapunov_terms
@@ -149,8 +150,10 @@ class _Builder:
         self._zero += [self._step[:n, 0], ca.vec(gaps)]
         if not problem.terminal.plans_last_input:
             self._zero.append(self._step[n:, -1])
-        stage_rows, total_slack = self._stage_rows()
+        if problem.terminal.steps:
+            self._follow_backup()
         terminal_rows, terminal_slack = self._terminal_rows()
+        stage_rows, total_slack = self._stage_rows(terminal_slack)
         cost = self._cost(total_slack + self._given.terminal_weight * terminal_slack)
 
         # In the filter stage the first state and its slack are both fixed.
@@ -180,14 +183,22 @@ class _Builder:
         self._at_most_zero.append(-ca.vec(slack))
         return slack
 
-    def _stage_rows(self) -> tuple[ca.SX, ca.SX]:
+    def _follow_backup(self) -> None:
+        model, stages = self._problem.model, self._plan[:, self._problem.free_steps : -1]
+        x, u, p = ca.vertsplit(stages, [0, model.state_dim, model.size, stages.size1()])
+        units = ca.diag(ca.DM(1 / self._problem.frame.input_scale))
+        self._zero.append(ca.vec(units @ (u - tamed(model.backup).map(x.size2())(x, p))))
+
+    def _stage_rows(self, terminal_slack: ca.SX) -> tuple[ca.SX, ca.SX]:
         """Every stage's rows less their slacks, and the sum of the slacks."""
         problem, model, norm = self._problem, self._problem.model, self._problem.options.slack_norm
         rows = ca.diag(ca.DM(1 / problem.frame.widths)) @ model.smooth_rows(self._plan[:, :-1])
         if self._goal == "closest":
             return ca.vec(rows), ca.SX(0)
-        xi = self._new_slack(1 if norm == np.inf else model.soft_count, problem.horizon)
-        rows[: model.soft_count, :] -= (
+        xi = self._new_slack(1 if norm == np.inf else model.soft_count, problem.free_steps)
+        if problem.terminal.steps:
+            rows[: model.soft_count, problem.free_steps :] -= terminal_slack
+        rows[: model.soft_count, : problem.free_steps] -= (
             self._given.give if norm == np.inf else ca.diag(self._given.give)
         ) @ xi
         per_stage = ca.sqrt(ca.sum1(xi**2) + _SMOOTHING**2) if norm == 2 else ca.sum1(xi)
@@ -209,7 +220,7 @@ class _Builder:
 
     def _cost(self, total_slack: ca.SX) -> ca.SX:
         problem, frame, n = self._problem, self._problem.frame, self._problem.model.state_dim
-        inputs = self._plan[n : problem.model.size, :-1]
+        inputs = self._plan[n : problem.model.size, : problem.free_steps]
         if self._goal in ("barrier", "best_effort"):
             return total_slack
         if self._goal == "least_effort":

@@ -83,7 +83,7 @@ class Condenser:
         self.sides = TwoSided(np.append(stages.upper, end.upper), np.append(stages.lower, end.lower))
         self.stage_side_count, self.ball_rows = len(stages.upper), n * problem.terminal.is_ball
 
-        starts = np.append(problem.block_starts, [horizon] * problem.terminal.plans_last_input).astype(int)
+        starts = np.append(problem.free_blocks, [horizon] * problem.terminal.plans_last_input).astype(int)
         self._nudged = (m * starts[:, None] + np.arange(m)).ravel()
         self.step_size = len(self._nudged)
         self.slopes = np.zeros((len(self.sides.upper), self.step_size))

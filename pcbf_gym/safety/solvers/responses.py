@@ -92,8 +92,8 @@ def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> Run:
 
     changes, unit_changes = np.zeros((blocks, n + m, m)), np.tile(np.eye(n + m, m, -n), (blocks, 1, 1))
     of_stages, of_end = np.split(slopes.reshape(len(slopes), blocks, m), [horizon * len(rows)])
-    stages, starts = np.arange(horizon)[:, None], np.append(problem.block_starts, horizon)[:blocks]
-    feeds_back = ((stages > starts) & np.isin(stages, starts)).astype(float)
+    stages, starts = np.arange(horizon)[:, None], np.append(problem.free_blocks, horizon)[:blocks]
+    feeds_back = ((stages > starts) & np.isin(stages, problem.block_starts)).astype(float)
     reads = {"change": repeated(changes, horizon), "feeds_back": feeds_back[..., None, None]}
     reads |= {"gain": repeated(tangent.gains, blocks, 1), "slopes": repeated(tangent.slopes, blocks, 1)}
     writes = {"change": reads["change"], "slopes": of_stages.reshape(horizon, -1, blocks, m).swapaxes(1, 2)}
@@ -107,7 +107,7 @@ def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> Run:
         {"slopes": of_end.swapaxes(0, 1)[None]},
         [blocks],
     )
-    held = changes[: len(problem.block_starts), n:]
+    held = changes[: len(problem.free_blocks), n:]
     return in_turn(
         [copying(unit_changes, changes), through_stages.run, copying(np.zeros_like(held), held), at_end.run]
     )

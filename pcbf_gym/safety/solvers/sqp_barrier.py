@@ -40,7 +40,7 @@ class BarrierSqp:
         self._problem, self._model, self._certificate = problem, model, certificate
         self._is_nonlinear, self._size = not problem.model.is_linear, model.step_size
         self._split_sides(soft_terminal)
-        blocks = len(problem.block_starts)
+        blocks = len(problem.free_blocks)
         # The first rows keep the slacks, one a block, and the stretch from going negative.
         self._signs = blocks + 1
         rows = np.zeros((self._signs + len(self._upper), self._size + self._signs))
@@ -49,7 +49,7 @@ class BarrierSqp:
         self._slopes[:] = model.slopes[self._source] * self._flip
 
         stage, row = np.divmod(self._upper, problem.model.row_count)
-        in_stages = self._upper < problem.stage_row_count
+        in_stages = self._upper < problem.free_steps * problem.model.row_count
         self._relaxed = np.flatnonzero(in_stages & (row < problem.model.soft_count))
         self._slack_of = np.searchsorted(problem.block_starts, stage[self._relaxed], "right") - 1
         self._state_row, self._loaded = row[self._relaxed], b""
@@ -61,7 +61,7 @@ class BarrierSqp:
             np.append(np.full(self._size + blocks, _MOVE_PRICE), _MOVE_PRICE * _STRETCH_PRICE)
         )
         self._qp = DenseQp(self._hessian, rows, 0, 0 if soft_terminal else model.ball_rows)
-        self._qp.cost[self._size : -1], self._qp.lower[: self._signs] = problem.block_lengths, 0.0
+        self._qp.cost[self._size : -1], self._qp.lower[: self._signs] = problem.block_lengths[:blocks], 0.0
         self._no_slack = self._qp.no_active_set.copy()
         self._no_slack[: self._signs] = DenseQp.AT_LOWER
 

@@ -20,10 +20,11 @@ def steady_states(frame: Frame, inset: Array) -> TerminalSet:
     """Any steady state at least `inset` inside each row."""
     model, n = frame.model, frame.model.state_dim
     x, last, planned = ca.SX.sym("x", n), model.symbol(), model.symbol("planned")
-    drift = (model.smooth_successor(last) - last[:n]) / frame.state_scale
+    drift = model.offset(model.smooth_successor(last), last[:n]) / frame.state_scale
     to_distance = _drift_to_distance(frame)
     distance = ca.Function("distance", [last], [constant(to_distance, last) @ drift])
-    rows = ((model.smooth_rows(last) + inset) / frame.widths)[np.flatnonzero(frame.room < HUGE).tolist(), 0]
+    kept = np.flatnonzero(frame.room < HUGE).tolist()
+    rows = ((model.smooth_rows(last) + inset) / frame.widths)[kept, 0]
     reached = _stage_with(frame, ca.vertcat(x, planned[n:]), planned[n : model.size])
     return TerminalSet(
         kind="steady_state",
@@ -37,6 +38,7 @@ def steady_states(frame: Frame, inset: Array) -> TerminalSet:
         extend=_staying(frame, planned, planned),
         centre=None,
         sensitivity=np.abs(to_distance),
+        model_rows=tuple(kept),
     )
 
 

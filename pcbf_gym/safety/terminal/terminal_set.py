@@ -35,6 +35,7 @@ class TerminalSet:
     gain: Array | None = None  # of the terminal controller, if that is affine
     price: Array | float = 1.0  # what a unit of each residual is in half-widths of the state set
     sensitivity: Array | None = None  # how much each equality magnifies the rounding of each state
+    model_rows: tuple[int, ...] = ()  # the rows of the model that its last entries repeat
     steps: int = 0  # under the model's backup, which follow the stages that a plan chooses
 
     @property

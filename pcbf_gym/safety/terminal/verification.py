@@ -88,7 +88,10 @@ def _check_samples(frame: Frame, centre: Array, shape: Polytope | Ellipsoid, con
     model = frame.model
     states = centre + frame.state_scale * sample(shape)
     stages = np.hstack([states, controller(states.T).full().T])
-    admissible = (model.rows(model.stage(stages).T).full() <= 0).all(axis=0)
+    is_kept = model.rows(model.stage(stages).T).full() <= 0
+    if not is_kept[: model.soft_count][~model.linear_rows[: model.soft_count]].all():
+        raise NotInvariantError("The terminal set reaches past the plant's constraints. Shrink it.")
+    admissible = is_kept.all(axis=0)
     if not admissible.all():
         state, action = np.split(stages[np.argmin(admissible)], [model.state_dim])
         raise NotInvariantError(
