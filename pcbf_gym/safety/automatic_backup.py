@@ -1,4 +1,4 @@
-"""A backup for a plant that rests in everything but an angle, such as a motor's currents as its rotor turns."""
+"""A backup for a plant that rests in all but an angle, as a motor's currents do while its rotor turns."""
 
 from __future__ import annotations
 

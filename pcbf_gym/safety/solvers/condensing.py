@@ -7,56 +7,23 @@ coefficients of an unstable plant would grow exponentially along the horizon.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sweep import MOST_STATES_TO_UNROLL, Sweep, copying, in_turn
 from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.solvers.bending import Bending
 from pcbf_gym.safety.solvers.responses import Prediction, chained_slopes
+from pcbf_gym.safety.solvers.sides import Sides
 from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.tube_along import TubeAlong
 
 UNBOUNDED = 1e30
-_NEVER_BINDS = 1e15  # room at rest, so large that float64 could not tell a margin from it
 # A step that leaves a gap this large has gone where the slopes are useless, and is halved.
 _WILD_GAP, _MOST_RETREATS = 100.0, 8
 _STEPS_ON_OLD_GAINS = 5
 _MOST_MARGIN = 1e3  # along a wild iterate the tube can overflow
-
-
-@dataclass(frozen=True)
-class TwoSided:
-    """Opposite rows of a plan, merged. `lower` is -1 where a row has no opposite."""
-
-    upper: Indices
-    lower: Indices
-
-    @classmethod
-    def of_stage(cls, problem: Problem) -> TwoSided:
-        frame, pairs = problem.frame, []
-        unpaired: dict[bytes, list[int]] = {}
-        for index in np.flatnonzero(frame.room < _NEVER_BINDS).tolist():
-            row, is_linear = frame.row_slopes[index] + 0.0, problem.model.linear_rows[index]
-            if is_linear and (pair := unpaired.pop((0.0 - row).tobytes(), None)):
-                pair[1] = index
-            else:
-                pairs.append([index, -1])
-                unpaired |= {row.tobytes(): pairs[-1]} if is_linear else {}
-        return cls(*np.array(pairs).T)
-
-    @classmethod
-    def of_end(cls, problem: Problem) -> TwoSided:
-        count = problem.terminal.row_count
-        opposite = np.arange(count) + count
-        return cls(np.arange(count), np.where(opposite < len(problem.is_equality), opposite, -1))
-
-    def shifted(self, starts: Indices) -> TwoSided:
-        return TwoSided(
-            *(np.where(side < 0, -1, side + starts[:, None]).ravel() for side in (self.upper, self.lower))
-        )
 
 
 class Condenser:
@@ -77,18 +44,22 @@ class Condenser:
         self._prediction = Prediction(self._tangent)
         self.origin, self.predicted = self._prediction.origin, self._prediction.values
 
-        self.stage_sides, self._end_sides = TwoSided.of_stage(problem), TwoSided.of_end(problem)
-        stages = self.stage_sides.shifted(model.row_count * np.arange(horizon))
-        end = self._end_sides.shifted(np.array([problem.stage_row_count]))
-        self.sides = TwoSided(np.append(stages.upper, end.upper), np.append(stages.lower, end.lower))
-        self.stage_side_count, self.ball_rows = len(stages.upper), n * problem.terminal.is_ball
+        self.sides, self.ball_rows = Sides(self._tangent), n * problem.terminal.is_ball
 
         starts = np.append(problem.free_blocks, [horizon] * problem.terminal.plans_last_input).astype(int)
         self._nudged = (m * starts[:, None] + np.arange(m)).ravel()
         self.step_size = len(self._nudged)
         self.slopes = np.zeros((len(self.sides.upper), self.step_size))
         self._room = np.full(problem.row_count + 1, UNBOUNDED)  # the extra entry serves sides with no row
-        condense = chained_slopes(self._tangent, self.stage_sides.upper, self.slopes)
+        condense = chained_slopes(
+            self._tangent,
+            self.sides.rows_of,
+            self.sides.reads(len(starts)),
+            self.sides.per_stage,
+            self.slopes,
+        )
+        self._bending = Bending.suited_to(self._tangent, self.step_size)
+        self.bends = self._bending is not None
         self._last_plan, self._steps = self.plan.copy(), 0
         self._margins = np.zeros(problem.row_count)
         self._work_out_room = Sweep(
@@ -126,6 +97,8 @@ class Condenser:
                 break
             self.plan[:] = (self.plan + self._last_plan) / 2
             self._tangent.update_slopes()
+        if self.sides.slots:
+            self.sides.choose()
         self.origin[:] = self.first_input if origin is None else origin
         (self._condense if self._steps % self._refresh_every else self._condense_afresh)()
 
@@ -140,7 +113,15 @@ class Condenser:
         self._advance()
         self._steps += 1
 
+    def on_plan_rows(self, multipliers: Array) -> Array:
+        """The multipliers of the sides, by the rows of the plan. Unlike sides, those keep their places."""
+        return np.bincount(self.sides.upper, multipliers, self._problem.row_count)
+
+    def bending(self, row_multipliers: Array) -> tuple[Array, Array] | None:
+        """After `linearise`: the Hessian and the linear cost that bulging rows add to a step's price."""
+        return self._bending and self._bending.terms(row_multipliers, self._prediction.plan)
+
     def cost_of_error(self, multipliers: Array, values: Array) -> float:
         """To first order, how the cost would change had the stage rows' true `values` been predicted."""
-        count = self.stage_side_count
+        count = self.sides.stage_count
         return abs(float(multipliers[:count].dot((values - self.predicted)[self.sides.upper[:count]])))

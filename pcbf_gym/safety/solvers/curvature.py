@@ -6,10 +6,15 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 
-PLAIN_STEPS, MOST_STEPS = 3, 40  # linearisations before curvature is estimated, and in all
+MOST_STEPS = 40  # linearisations
 _FIRST_GUESS = 1e-2
 _UPDATES_BEFORE_BRAKING = 9
 _BRAKING = 2.0
+
+
+def plain_steps(bends: bool) -> int:
+    """Linearisations before curvature is estimated. Where bulging rows give their own, that comes first."""
+    return 8 if bends else 3
 
 
 class Curvature:

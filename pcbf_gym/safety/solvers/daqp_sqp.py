@@ -17,8 +17,8 @@ from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance
 from pcbf_gym.safety.solvers.base import Request, Slacks, Solver
-from pcbf_gym.safety.solvers.condensing import Condenser
-from pcbf_gym.safety.solvers.curvature import MOST_STEPS, PLAIN_STEPS, Curvature
+from pcbf_gym.safety.solvers.condensing import UNBOUNDED, Condenser
+from pcbf_gym.safety.solvers.curvature import MOST_STEPS, Curvature, plain_steps
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
 from pcbf_gym.safety.solvers.recall import Recall, Solved
 from pcbf_gym.safety.solvers.sqp_barrier import BarrierSqp
@@ -39,13 +39,14 @@ class DaqpSolver(Solver):
         self._hessian = np.diag(np.where(np.arange(model.step_size) < m, 1.0, _MOVE_PRICE))
         self._qp = qp = DenseQp(self._hessian, model.slopes, m, model.ball_rows)
         self._row_lower, self._row_upper = qp.lower[m:], qp.upper[m:]
-        # The first state is given, and the certificate checks it.
-        is_given = model.sides.upper < problem.model.soft_count
-        self._upper, self._lower = (
-            np.where(is_given, -1, side) for side in (model.sides.upper, model.sides.lower)
+        self._given = problem.model.soft_count  # the rows of the first state, which the certificate checks
+        is_given, self._upper, self._lower = (
+            model.sides.upper < self._given,
+            model.sides.upper,
+            model.sides.lower,
         )
-        rows, stage = np.arange(len(qp.upper)), len(model.stage_sides.upper)
-        self._one_stage_on = np.where(rows + stage < m + model.stage_side_count, rows + stage, rows)
+        rows, stage = np.arange(len(qp.upper)), model.sides.per_stage
+        self._one_stage_on = np.where(rows + stage < m + model.sides.stage_count, rows + stage, rows)
         self._one_stage_on[np.append(np.ones(m, bool), is_given)] = 0  # an entry that is cleared
         self._has_moving_margins, self._kept = not problem.frame.disturbance.is_zero, problem.margins.aimed
         self._recall = Recall.suited_to(problem)
@@ -96,7 +97,9 @@ class DaqpSolver(Solver):
             step, miss = self._solve()
             if step is None:
                 break
-            if self._is_nonlinear and count >= PLAIN_STEPS:
+            if self._model.bends:
+                self._row_multipliers = self._model.on_plan_rows(self._qp.multipliers[self._m :])
+            if self._is_nonlinear and count >= plain_steps(self._model.bends):
                 self._note_curvature(step)
             self._model.advance(step)
             if count < first_check:
@@ -115,6 +118,7 @@ class DaqpSolver(Solver):
         self._qp.hessian = self._hessian
         self._qp.cost.fill(0.0)
         self._curvature: Curvature | None = None
+        self._row_multipliers: Array | None = None
         self._start: ActiveSet | None = self._qp.no_active_set if active_set is None else active_set
         is_in_range = request.wanted is request.target
         self._wanted_step = None if is_in_range else (request.wanted - request.target) / self._scale
@@ -128,12 +132,18 @@ class DaqpSolver(Solver):
         only_grow = curvature is not None and self._has_moving_margins
         self._kept = np.maximum(self._kept, aim.kept) if only_grow else aim.kept
         room = model.room(self._kept)
+        room[: self._given] = UNBOUNDED
         self._row_upper[:] = room[self._upper]
         np.negative(room[self._lower], self._row_lower)
         if curvature is not None:
             curvature.learn(model.slopes)
             qp.hessian = self._hessian + curvature.matrix
             qp.cost[:] = curvature.matrix[:, : self._m] @ self._to_target()
+        elif model.bends:
+            qp.hessian, qp.cost[:] = self._hessian, 0.0
+        if self._row_multipliers is not None and (bending := model.bending(self._row_multipliers)):
+            qp.hessian = qp.hessian + bending[0]
+            qp.cost += bending[1]
         return aim.clipped
 
     def _solve(self) -> tuple[Array | None, float]:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.algebra import Matrix, constant, split_rows, stack
-from pcbf_gym.model.arrays import Array, Indices
+from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sweep import NumpySweep, Run, Sweep, copying, in_turn, matrix_sweep, repeated
 from pcbf_gym.safety.tangent import Tangent
 
@@ -73,9 +75,16 @@ class Prediction:
         return ca.vertcat(z[: len(scale)] + scale * change, z[len(scale) :, 0])
 
 
-def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> Run:
-    """A step that fills `slopes`: of each stage's `rows` and then the terminal residual, along each nudge.
+def chained_slopes(
+    tangent: Tangent,
+    rows_of: Callable[..., Matrix],
+    its_reads: dict[str, Array],
+    row_count: int,
+    slopes: Array,
+) -> Run:
+    """A step that fills `slopes`: of each stage's rows and then the terminal residual, along each nudge.
 
+    `rows_of(change, **its_reads)` is what a change in a stage's `(x, u)` does to its `row_count` rows.
     The last stage's input is a block of its own, if it is planned at all.
     """
     problem, horizon = tangent.problem, tangent.problem.horizon
@@ -83,24 +92,22 @@ def chained_slopes(tangent: Tangent, rows: Indices, slopes: Array) -> Run:
     blocks = slopes.shape[1] // m
 
     def stage(
-        change: Matrix, feeds_back: Matrix, gain: Matrix, slopes: Matrix, row_slopes: Matrix = None
+        change: Matrix, feeds_back: Matrix, gain: Matrix, slopes: Matrix, **given: Matrix
     ) -> dict[str, Matrix]:
         state, held = split_rows(change, n)
         inputs = feeds_back * (gain @ state) + (1 - feeds_back) * held
         change = stack(state, inputs)
-        return {"change": stack(slopes @ change, inputs), "slopes": tangent.rows_of(change, row_slopes, rows)}
+        return {"change": stack(slopes @ change, inputs), "slopes": rows_of(change, **given)}
 
     changes, unit_changes = np.zeros((blocks, n + m, m)), np.tile(np.eye(n + m, m, -n), (blocks, 1, 1))
-    of_stages, of_end = np.split(slopes.reshape(len(slopes), blocks, m), [horizon * len(rows)])
+    of_stages, of_end = np.split(slopes.reshape(len(slopes), blocks, m), [horizon * row_count])
     stages, starts = np.arange(horizon)[:, None], np.append(problem.free_blocks, horizon)[:blocks]
     feeds_back = ((stages > starts) & np.isin(stages, problem.block_starts)).astype(float)
     reads = {"change": repeated(changes, horizon), "feeds_back": feeds_back[..., None, None]}
     reads |= {"gain": repeated(tangent.gains, blocks, 1), "slopes": repeated(tangent.slopes, blocks, 1)}
     writes = {"change": reads["change"], "slopes": of_stages.reshape(horizon, -1, blocks, m).swapaxes(1, 2)}
     sweep = NumpySweep if problem.model.is_linear else matrix_sweep(n)  # a linear plant needs it only once
-    through_stages = sweep(
-        stage, reads | tangent.changing_row_slopes(blocks), writes, (stages >= starts).sum(axis=1)
-    )
+    through_stages = sweep(stage, reads | its_reads, writes, (stages >= starts).sum(axis=1))
     at_end = sweep(
         lambda change, slopes: {"slopes": slopes @ change},
         {"change": changes[None], "slopes": repeated(tangent.terminal_slopes[: len(of_end)], blocks)[None]},

@@ -27,8 +27,8 @@ class PlanFinder:
     def __init__(self, problem: Problem, model: Condenser, certificate: Certificate) -> None:
         self._problem, self._model, self._certificate = problem, model, certificate
         sides = np.append(model.sides.upper, model.sides.lower)
-        is_used = sides >= problem.model.soft_count  # the first state is given
-        self._rows, self._source = sides[is_used], np.flatnonzero(is_used) % len(model.slopes)
+        self._is_used = is_used = sides >= problem.model.soft_count  # the first state is given
+        self._source = np.flatnonzero(is_used) % len(model.slopes)
         self._signs = np.where(np.flatnonzero(is_used) < len(model.slopes), -1.0, 1.0)[:, None]
         widening = 0.0 if problem.model.is_linear else _WIDENING
         self._widening = problem.joined(
@@ -67,7 +67,8 @@ class PlanFinder:
     def _shortest_step(self, margins: Array) -> Array | None:
         """Lawson and Hanson's least-distance programme: the shortest `d` with `G d >= h`."""
         model = self._model
-        table = np.column_stack([self._signs * model.slopes[self._source], -model.room(margins)[self._rows]])
+        rows = np.append(model.sides.upper, model.sides.lower)[self._is_used]
+        table = np.column_stack([self._signs * model.slopes[self._source], -model.room(margins)[rows]])
         table /= np.maximum(np.abs(table).max(axis=1, keepdims=True), NO_ROOM)
         corner = np.eye(1, table.shape[1], model.step_size)[0]
         residual = nnls(table.T, corner)[0] @ table - corner

@@ -13,13 +13,13 @@ from functools import partial
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.base import Slacks, SolverError
 from pcbf_gym.safety.solvers.condensing import UNBOUNDED, Condenser
-from pcbf_gym.safety.solvers.curvature import MOST_STEPS, PLAIN_STEPS, Curvature
+from pcbf_gym.safety.solvers.curvature import MOST_STEPS, Curvature, plain_steps
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
 from pcbf_gym.safety.tolerances import NO_ROOM
 
@@ -52,7 +52,7 @@ class BarrierSqp:
         in_stages = self._upper < problem.free_steps * problem.model.row_count
         self._relaxed = np.flatnonzero(in_stages & (row < problem.model.soft_count))
         self._slack_of = np.searchsorted(problem.block_starts, stage[self._relaxed], "right") - 1
-        self._state_row, self._loaded = row[self._relaxed], b""
+        self._loaded = b""
         self._give[:, -1] = -1.0 * (
             ~in_stages if soft_terminal else in_stages & (row >= problem.model.soft_count)
         )
@@ -68,11 +68,16 @@ class BarrierSqp:
     def _split_sides(self, soft_terminal: bool) -> None:
         """Slack widens a two-sided row both ways, so a lower side that can get some is its own row."""
         sides, every = self._model.sides, np.arange(len(self._model.sides.upper))
-        is_split = (sides.lower >= 0) & ((every < self._model.stage_side_count) | soft_terminal)
+        is_split = (sides.lower >= 0) & ((every < sides.stage_count) | soft_terminal)
         self._source = np.append(every[is_split], every)
         self._flip = np.append(-np.ones(is_split.sum()), np.ones(len(every)))[:, None]
         self._upper = np.append(sides.lower[is_split], sides.upper)
         self._lower = np.append(np.full(is_split.sum(), -1), np.where(is_split, -1, sides.lower))
+
+    @property
+    def _state_row(self) -> Indices:
+        """The row of the model that each relaxed side is."""
+        return self._upper[self._relaxed] % self._problem.model.row_count
 
     def solve(self, state: Array, guess: Array, slacks: Slacks) -> CertifiedPlan | None:
         model, qp, size = self._model, self._qp, self._size
@@ -80,13 +85,12 @@ class BarrierSqp:
         start, stretched_steps, curvature, best = self._no_slack, 0, None, None
         for count in range(1, MOST_STEPS):
             margins = self._linearise(slacks)
-            if curvature is not None:
-                curvature.learn(qp.rows[:, :size])
-                qp.hessian = self._hessian + np.pad(curvature.matrix, (0, self._signs))
+            self._add_curvature(curvature)
             solution, has_new_rows = self._solve_or_stretch(start, has_new_rows), self._is_nonlinear
             if solution is None:
                 return best
             start, step, stretch = qp.active_set(), solution[:size], solution[-1]
+            self._row_multipliers = model.on_plan_rows(self._side_multipliers()) if model.bends else None
             model.advance(step)
             if stretch > NO_ROOM:
                 has_settled = not self._is_nonlinear or np.abs(step).max() < stretch / 10
@@ -94,13 +98,13 @@ class BarrierSqp:
                     return best
                 stretched_steps, curvature = stretched_steps + 1, None
                 continue
-            if self._is_nonlinear and count >= PLAIN_STEPS:
+            if self._is_nonlinear and count >= plain_steps(model.bends):
                 curvature = curvature or Curvature(size)
                 curvature.note_step(step, qp.multipliers, qp.rows[:, :size])
             if plan := self._certify(state, margins):
                 if self._has_converged(plan, solution, slacks):
                     plan.value = self._value(solution, slacks)
-                    plan.binding_rows = partial(self._binding_rows, qp.multipliers, solution)
+                    plan.binding_rows = partial(self._binding_rows, qp.multipliers, solution, self._state_row)
                     return plan
                 best = plan if best is None or plan.cost < best.cost else best
         if best is None:
@@ -124,8 +128,9 @@ class BarrierSqp:
     def _begin(self, state: Array, guess: Array, slacks: Slacks) -> bool:
         """Returns whether DAQP has yet to see the rows."""
         self._model.begin(state, guess)
-        self._qp.hessian = self._hessian
-        give = slacks.rows * (-slacks.unit / self._problem.soft_widths)
+        self._qp.hessian, self._qp.cost[: self._size] = self._hessian, 0.0
+        self._row_multipliers: Array | None = None
+        self._row_give = give = slacks.rows * (-slacks.unit / self._problem.soft_widths)
         if give.tobytes() == self._loaded:
             return self._is_nonlinear
         self._give[self._relaxed, self._slack_of], self._loaded = give[self._state_row], give.tobytes()
@@ -135,6 +140,9 @@ class BarrierSqp:
         """Load the problem about the current plan, and return the margins to clip the next plan to."""
         qp, model = self._qp, self._model
         model.linearise()
+        if model.sides.slots:
+            self._upper[-len(model.sides.upper) :] = model.sides.upper
+            self._give[self._relaxed, self._slack_of] = self._row_give[self._state_row]
         aim = slacks.aim(model.margins)
         room = model.room(aim.kept)
         qp.upper[self._signs :] = room[self._upper]
@@ -142,6 +150,22 @@ class BarrierSqp:
         if self._is_nonlinear:
             np.multiply(model.slopes[self._source], self._flip, self._slopes)
         return aim.clipped
+
+    def _add_curvature(self, curvature: Curvature | None) -> None:
+        qp, size = self._qp, self._size
+        if curvature is not None:
+            curvature.learn(qp.rows[:, :size])
+            qp.hessian = self._hessian + np.pad(curvature.matrix, (0, self._signs))
+        elif self._model.bends:
+            qp.hessian = self._hessian
+        if self._row_multipliers is not None:
+            hessian, qp.cost[:size] = self._model.bending(self._row_multipliers) or (None, 0.0)
+            qp.hessian = qp.hessian if hessian is None else qp.hessian + np.pad(hessian, (0, self._signs))
+
+    def _side_multipliers(self) -> Array:
+        return np.bincount(self._source, self._flip.ravel() * self._qp.multipliers[self._signs :]).astype(
+            float
+        )
 
     def _solve_or_stretch(self, start: ActiveSet, has_new_rows: bool) -> Array | None:
         qp, stretch_row = self._qp, self._signs - 1
@@ -159,10 +183,10 @@ class BarrierSqp:
         first = np.minimum(np.maximum(plan[0, : description.size], description.low), description.high)
         return self._certificate.check(state, first[len(state) :], plan, margins)
 
-    def _binding_rows(self, multipliers: Array, solution: Array) -> Mask:
+    def _binding_rows(self, multipliers: Array, solution: Array, state_rows: Indices) -> Mask:
         has_slack = solution[self._size + self._slack_of] > _SETTLED
         binds = has_slack & (multipliers[self._signs + self._relaxed] > _BINDING)
-        return np.bincount(self._state_row[binds], minlength=self._problem.model.soft_count) > 0
+        return np.bincount(state_rows[binds], minlength=self._problem.model.soft_count) > 0
 
     def _value(self, solution: Array, slacks: Slacks) -> float:
         """The multipliers give the cost without margins, which saves a solve. NaN if those matter much."""
@@ -184,6 +208,5 @@ class BarrierSqp:
         predicted = qp.cost[size:-1].dot(solution[size:-1])
         doubt = max(cost - predicted, 0.0) + step.dot(qp.hessian[:size, :size].dot(step)) / 10
         if self._is_nonlinear:
-            multipliers = np.bincount(self._source, self._flip.ravel() * qp.multipliers[self._signs :])
-            doubt += self._model.cost_of_error(multipliers.astype(float), plan.values)
+            doubt += self._model.cost_of_error(self._side_multipliers(), plan.values)
         return cost == 0.0 or doubt <= _SETTLED * (1 + predicted)
