@@ -22,6 +22,7 @@ from pcbf_gym.model.plant import model_of
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
 from pcbf_gym.safety.design import design
 from pcbf_gym.safety.engine import Engine
+from pcbf_gym.safety.finite.entry import choosing
 from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.planning import Planning
 from pcbf_gym.safety.results import BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
@@ -287,6 +288,8 @@ class SafetyFilter:
 
 
 def _engine(plant: Plant, terminal: TerminalChoice, horizon: int | None, options: Options) -> Engine:
+    if model_of(plant).actions is not None:
+        return choosing(model_of(plant), terminal, horizon, options)
     return Planning(design(model_of(plant), terminal, horizon, options))
 
 

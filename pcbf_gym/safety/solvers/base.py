@@ -35,6 +35,7 @@ class Memory:
     active_set: Any = None  # the fast solver's warm start
     solved: dict[Any, Any] = field(default_factory=dict)  # and its earlier plans
     steps_needed: int = 0  # linearisations, the last time
+    course: Any = None  # what is left of the last plan, if the actions are a finite set
 
     @property
     def is_lost(self) -> bool:

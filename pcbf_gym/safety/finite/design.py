@@ -1,0 +1,138 @@
+"""From a model with a finite set of actions to its policies, its margins and the length of its plans."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask, Model
+from pcbf_gym.safety.finite.caution import Caution, caution, rounding
+from pcbf_gym.safety.finite.menu import Menu
+from pcbf_gym.safety.finite.policies import LEADS, Feedback, Policy
+from pcbf_gym.safety.finite.rollouts import Rollouts, Simulator
+from pcbf_gym.safety.finite.stage import Stage
+from pcbf_gym.safety.finite.steady import any_frame
+from pcbf_gym.safety.finite.survey import RUNS, Choice, Survey, sample_states
+from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.options import Options
+from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+
+_MOST_SAMPLES, _FEWEST_SAMPLES = 256, 32
+_BUDGET = 2e9  # instructions for one round of the survey: about half a second
+_RESERVES = (1.0, 0.5, 0.25, 0.1, 0.0)
+_KEPT_BY_THE_RESERVE = 0.6  # of the safe samples: a larger reserve would leave the agent too little choice
+
+_NOT_VIABLE = (
+    "This plant cannot be made safe with its finite set of actions: {tried} left the bounds from each of "
+    "{count} sampled states{errors}. {fix}"
+)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A plan may choose its actions for `horizon` steps. Its policy then runs for at least `tail` more."""
+
+    menu: Menu
+    simulator: Simulator
+    terminal: TerminalSet
+    allowed_error: Array  # in each state and one step, beside the disturbance set
+    exact: Caution
+    reserved: Caution
+    horizon: int
+
+    @property
+    def tail(self) -> int:
+        return self.terminal.steps
+
+
+@np.errstate(all="ignore")  # the model is tried out at states where it may overflow
+def design(
+    model: Model, options: Options, backup: ca.Function | None, horizon: int | None, tail: int | None
+) -> Design:
+    feedback = Feedback(any_frame(model, options))
+    frame, exact = feedback.frame, caution(feedback, options, None)
+    policies = list(feedback.policies()) if backup is None else [Policy("backup", np.zeros(feedback.size))]
+    stage = Stage(feedback, backup, _clamped_rows(frame, feedback.menu.points)).function()
+    simulator = Simulator(
+        stage, np.array([policy.numbers for policy in policies]), feedback.menu.points, 1, is_compiled=True
+    )
+    work = stage.n_instructions() * len(policies) * len(exact.pushes) * RUNS[0]
+    states = sample_states(frame, int(np.clip(_BUDGET / work, _FEWEST_SAMPLES, _MOST_SAMPLES)))
+    choice = Survey(Rollouts(simulator, exact), frame).choose(states, policies)
+    if choice is None:
+        raise ValueError(_not_viable(len(states), backup is not None, exact, options))
+    horizon = horizon or choice.decided
+    tail = tail or choice.length - min(horizon, choice.decided)
+    return Design(
+        menu=feedback.menu,
+        simulator=replace(
+            simulator,
+            policies=simulator.policies[choice.policies],
+            lead=max(choice.decided // LEADS, 1),
+            is_compiled=options.backend == "fast",
+        ),
+        terminal=_terminal([policies[index] for index in choice.policies], tail, backup is not None),
+        allowed_error=rounding(frame) * frame.state_scale
+        + options.margin
+        + _misreading(frame, options.state_error),
+        exact=exact,
+        reserved=_affordable_reserve(feedback, options, simulator, choice),
+        horizon=horizon,
+    )
+
+
+def _terminal(policies: list[Policy], steps: int, is_given: bool) -> TerminalSet:
+    """No condition is put on a plan's last state, so the set has no rows."""
+    purposes = ", or ".join(dict.fromkeys(policy.purpose for policy in policies))
+    description = "the given backup" if is_given else f"a policy of allowed actions that {purposes}"
+    none = ca.Function("none", [ca.SX.sym("z")], [ca.SX(0, 1)])
+    kind = "backup" if is_given else "auto"
+    return TerminalSet(kind, description, False, None, none, 0, none, none, None, steps=steps)
+
+
+def _misreading(frame: Frame, bound: Array) -> Array:
+    """The most that `state_error` adds to the model's apparent error, with a tenth for slopes not sampled."""
+    slopes = np.abs([local.successor_slope[:, : len(bound)] for local in frame.samples])
+    return bound + 1.1 * slopes.max(axis=0) @ bound
+
+
+def _clamped_rows(frame: Frame, actions: Array) -> Mask:
+    """A row that is exactly zero after a step from a random state, and never more, is a stop in the model."""
+    model, states = frame.model, sample_states(frame, _MOST_SAMPLES)[1:]
+    inputs = np.resize(actions, (len(states), model.input_dim))
+    for _ in range(model.state_dim):  # a stop may be some steps away
+        states = np.vstack([states, model.successors(np.hstack([states[-len(inputs) :], inputs]))])
+    reached = np.hstack(
+        [states[len(inputs) :], np.resize(inputs, (len(states) - len(inputs), model.input_dim))]
+    )
+    rows = model.rows(model.stage(reached).T).full()[: model.soft_count]
+    return np.asarray(rows.max(axis=1) == 0)
+
+
+def _affordable_reserve(
+    feedback: Feedback, options: Options, simulator: Simulator, choice: Choice
+) -> Caution:
+    for share in _RESERVES:
+        reserved = caution(feedback, options, share)
+        if len(reserved.pushes) == 1:  # rounding alone
+            break
+        survey = Survey(Rollouts(simulator, reserved), feedback.frame)
+        times = [survey.failures(choice.safe_states, index, choice.length) for index in choice.policies]
+        if np.isinf(times).any(axis=0).mean() >= _KEPT_BY_THE_RESERVE:
+            break
+    return reserved
+
+
+def _not_viable(count: int, has_backup: bool, exact: Caution, options: Options) -> str:
+    has_errors = len(exact.pushes) > 1 or options.margin.any()
+    return _NOT_VIABLE.format(
+        tried="the backup" if has_backup else "feedback to its steady states, and holding an action, each",
+        count=count,
+        errors=", given its disturbance_set, margin and state_error" if has_errors else "",
+        fix="Check the backup, or widen the sets."
+        if has_backup
+        else "Widen the sets, shorten the time step, or give a policy that is safe: Terminal(backup=policy).",
+    )

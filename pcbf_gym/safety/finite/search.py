@@ -1,0 +1,79 @@
+"""Improving a plan by holding one action for a while, when no policy will do from the start."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pcbf_gym.safety.finite.candidates import Candidate, Course
+from pcbf_gym.safety.finite.design import Design
+from pcbf_gym.safety.finite.policies import FEW_ACTIONS
+from pcbf_gym.safety.finite.rollouts import Rollouts, Situation
+
+_DURATIONS, _STARTS = 7, 4  # of the held action that each round tries, spaced geometrically
+_WORTH_A_ROUND = 0.98  # of the cost before
+
+
+class Price(NamedTuple):
+    """Plans compare by `grade` first. Only one of grade zero has a cost that bounds anything."""
+
+    grade: int
+    cost: float
+
+
+FREE = Price(0, 0.0)
+Pricing = Callable[[Situation, Sequence[Candidate]], list[Price]]
+
+
+class Offer(NamedTuple):
+    """A candidate, and the situation whose script it refers to."""
+
+    price: Price
+    candidate: Candidate
+    situation: Situation
+
+    def course(self, rollouts: Rollouts) -> Course:
+        return rollouts.course(rollouts.run(self.situation, [self.candidate])[0], self.candidate)
+
+
+def offers(pricing: Pricing, situation: Situation, candidates: Sequence[Candidate]) -> list[Offer]:
+    return list(map(Offer, pricing(situation, candidates), candidates, itertools.repeat(situation)))
+
+
+def cheapest(found: Sequence[Offer]) -> Offer:
+    return min(found, key=lambda offer: offer.price)
+
+
+def improved(design: Design, rollouts: Rollouts, pricing: Pricing, best: Offer, rounds: int) -> list[Offer]:
+    """Every plan tried. The first round holds an action from the start, and later ones amend the best plan."""
+    found: list[Offer] = []
+    last = design.horizon + len(best.situation.forecast) - 1
+    for index in range(rounds):
+        script = best.course(rollouts)
+        starts = _spaced(last - 1, _STARTS, script.free_from) if index else [0]
+        amendments = [each for start in starts for each in _holds(design, script, start, last)]
+        found += offers(pricing, best.situation._replace(script=script), amendments) if amendments else []
+        before, best = best.price, cheapest([best, *found])
+        if best.price == FREE or (index and best.price >= Price(before.grade, _WORTH_A_ROUND * before.cost)):
+            break
+    return found
+
+
+def _holds(design: Design, script: Course, start: int, last: int) -> list[Candidate]:
+    """The script up to `start`, then each action held for each duration, then each policy."""
+    first = design.menu.number_of(script.actions[0])
+    policies = [script.policy] if start else range(len(design.simulator.policies))
+    return [
+        Candidate(first if start else held, policy, start, held, start + duration)
+        for held, duration, policy in itertools.product(
+            design.menu.spread(FEW_ACTIONS), _spaced(last - start, _DURATIONS), policies
+        )
+    ]
+
+
+def _spaced(last: int, count: int, *further: int) -> list[int]:
+    numbers = {*np.geomspace(1, max(last, 1), count).round().astype(int).tolist(), *further}
+    return sorted(number for number in numbers if number <= last)

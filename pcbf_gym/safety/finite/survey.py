@@ -1,0 +1,142 @@
+"""Choosing policies, and how long to check them, by simulating them from sampled states."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.description import Mask
+from pcbf_gym.safety.finite.candidates import Candidate
+from pcbf_gym.safety.finite.policies import Policy
+from pcbf_gym.safety.finite.rollouts import Rollouts, Situation
+from pcbf_gym.safety.finite.stage import COST, STATE
+from pcbf_gym.safety.frame import Frame
+
+RUNS = (200, 800, 3200)  # steps: the next is tried while verdicts come too late for this one
+_FIRST_LOOK = 25  # steps in which most failures show, so that only the rest are run for long
+_FEWEST_STEPS = 10
+_PAIRS, _HALVINGS = 16, 6
+_LATE_SHARE = 0.02  # of failures may come after the verdict's time
+_SAFETY_FACTOR = 3  # plans are checked for at least this many times as long
+_SETTLED = 0.25  # in the frame's units
+_MOST_POLICIES = 4
+_LEAST_GAIN = 0.01  # of the safe samples, for a further policy that needs no longer check
+_PRICE_OF_LENGTH = 0.03  # a check that is e times as long must make this share more samples safe
+
+
+class Choice(NamedTuple):
+    """The policies' indices, the most useful first; when their verdicts are in, and how long to check."""
+
+    policies: list[int]
+    decided: int
+    length: int
+    safe_states: Array
+
+
+def sample_states(frame: Frame, count: int) -> Array:
+    """The steady state, and states around it. Half are drawn nearer, where an unstable plant is viable."""
+    model, n, rng = frame.model, frame.model.state_dim, np.random.default_rng(0)
+    centre, reach = frame.rest.point[:n], np.where(model.periods > 0, model.periods / 2, frame.state_scale)
+    low, high = frame.bounds.low[:n], frame.bounds.high[:n]
+    low, high = (
+        np.where(np.isfinite(low), low, centre - reach),
+        np.where(np.isfinite(high), high, centre + reach),
+    )
+    shares = np.where(rng.random((count, 1)) < 0.5, 1.0, rng.random((count, n)) * rng.random((count, 1)))
+    shares[0] = 0.0
+    return centre + shares * (rng.uniform(low, high, (count, n)) - centre)
+
+
+class Survey:
+    def __init__(self, rollouts: Rollouts, frame: Frame) -> None:
+        self._rollouts, self._frame, self._forecast = rollouts, frame, frame.model.parameters[None]
+
+    def failures(self, states: Array, policy: int, steps: int) -> Array:
+        """The stage at which the policy first needs slack from each state, or infinity."""
+        times, size = np.full(len(states), np.inf), self._rollouts.capacity
+        for length in (_FIRST_LOOK, steps):
+            alive = np.flatnonzero(np.isinf(times))
+            for part in (alive[i : i + size] for i in range(0, len(alive), size)):
+                situation = Situation(states[part], self._forecast, length)
+                records = self._rollouts.run(situation, [Candidate(-1, policy)] * len(part))
+                has_failed = (records[:, :, 1:, COST] > 0).any(axis=1)
+                times[part] = np.where(has_failed[:, -1], has_failed.argmax(axis=1), np.inf)
+        return times
+
+    def choose(self, states: Array, policies: list[Policy]) -> Choice | None:
+        """None if no policy keeps any of the states safe."""
+        for steps in RUNS:
+            times = np.array([self.failures(states, index, steps) for index in range(len(policies))])
+            chosen = _most_useful(times)
+            if not chosen:
+                return None
+            chosen += _one_of_each_family(policies, np.isinf(times).any(axis=1), chosen)
+            decided, settled = np.max([self._times(states, index, 2 * steps) for index in chosen], axis=0)
+            length = max(_SAFETY_FACTOR * decided, settled)
+            if length <= steps:
+                break
+        safe_states = states[np.isinf(times[chosen]).any(axis=0)]
+        return Choice(
+            chosen, int(min(decided, steps // _SAFETY_FACTOR)), int(min(length, steps)), safe_states
+        )
+
+    def _times(self, states: Array, policy: int, steps: int) -> tuple[int, int]:
+        """When the policy has failed if it ever will, and when it has settled if not.
+
+        Both take longest on the edge of its safe set, which is found by halving.
+        """
+        times = self.failures(states, policy, steps)
+        seen, inside, outside = [times], states[np.isinf(times)], states[np.isfinite(times)]
+        if not len(inside):
+            return steps, steps
+        inside, outside = (np.resize(each, (_PAIRS, each.shape[1])) for each in (inside, outside))
+        for _ in range(_HALVINGS * np.isfinite(times).any()):
+            middle = (inside + outside) / 2
+            seen.append(self.failures(middle, policy, steps))
+            is_safe = np.isinf(seen[-1])[:, None]
+            inside, outside = np.where(is_safe, middle, inside), np.where(is_safe, outside, middle)
+        return _verdict_time(np.concatenate(seen)), max(
+            self._settling(state, policy, steps) for state in inside
+        )
+
+    def _settling(self, state: Array, policy: int, steps: int) -> int:
+        """The last stage at which a state is clearly outside the range that it keeps in the run's second half."""
+        frame, situation = self._frame, Situation(state, self._forecast, steps)
+        path = self._rollouts.run(situation, [Candidate(-1, policy)])[0, :, :, STATE : STATE + len(state)]
+        path = (path / frame.state_scale)[..., frame.rest.settled & (frame.model.periods == 0)]
+        late = path[:, steps // 2 :]
+        low, high = late.min(axis=1, keepdims=True), late.max(axis=1, keepdims=True)
+        is_away = np.abs(path - (low + high) / 2) > high - low + _SETTLED
+        return int(np.flatnonzero(is_away.any(axis=(0, 2))).max(initial=0))
+
+
+def _verdict_time(times: Array) -> int:
+    failures = times[np.isfinite(times) & (times > 0)]
+    late = np.quantile(failures, 1 - _LATE_SHARE, method="higher") if len(failures) else 0
+    return max(int(late), _FEWEST_STEPS)
+
+
+def _most_useful(times: Array) -> list[int]:
+    """Each next policy makes the most further samples safe, for the length of check that it needs."""
+    is_safe, lengths = np.isinf(times), np.log([_verdict_time(row) for row in times])
+    total, covered = is_safe.any(axis=0).sum(), np.zeros(times.shape[1], bool)
+    chosen: list[int] = []
+    while len(chosen) < _MOST_POLICIES and covered.sum() < total:
+        gains = (is_safe & ~covered).sum(axis=1) / total
+        longer = lengths - lengths[chosen].max() if chosen else lengths - lengths.min()
+        merits = np.where(gains > 0, gains - _PRICE_OF_LENGTH * longer.clip(0.0), -np.inf)
+        if chosen and merits.max() < _LEAST_GAIN:
+            break
+        chosen.append(int(merits.argmax()))
+        covered |= is_safe[chosen[-1]]
+    return chosen
+
+
+def _one_of_each_family(policies: list[Policy], works: Mask, chosen: list[int]) -> list[int]:
+    firsts: dict[int, int] = {}
+    for index, policy in enumerate(policies):
+        if policy.family is not None and works[index]:
+            firsts.setdefault(policy.family, index)
+    return [index for index in firsts.values() if index not in chosen]
