@@ -49,24 +49,25 @@ class Evaluator:
 
     def __call__(self, *arguments: Array) -> Array:
         shape = arguments[0].shape[:-1]
-        count = math.prod(shape)
-        if not count:
-            return np.zeros((*shape, self._function.numel_out(0)))
-        kernel, slots, result = self._kernel(count)
-        for slot, argument in zip(slots, arguments, strict=True):
-            slot[:] = argument if argument.ndim <= 2 else argument.reshape(slot.shape)
-        kernel.run()
-        return result.reshape(*shape, -1).copy()
+        kernel, slots, result = vars(self._per_thread).get(shape) or self._kernel(shape)
+        for index, argument in enumerate(arguments):
+            slots[index][...] = argument
+        if result.size:
+            kernel.run()
+        return result.copy()
 
-    def _kernel(self, count: int) -> tuple[Kernel, list[Array], Array]:
-        kernels = vars(self._per_thread)
-        if (known := kernels.get(str(count))) is None:
-            if len(kernels) > _MOST_KERNELS:
-                kernels.clear()
-            kernel = Kernel(self._function.map(count))
-            *slots, result = (array.reshape(count, array.size // count) for array in kernel.arrays.values())
-            known = kernels[str(count)] = kernel, slots, result
-        return known
+    def _kernel(self, shape: tuple[int, ...]) -> tuple[Kernel, list[Array], Array]:
+        kernels: dict[Any, tuple[Kernel, list[Array], Array]] = vars(self._per_thread)
+        if len(kernels) > _MOST_KERNELS:
+            kernels.clear()
+        count = math.prod(shape)
+        kernel = Kernel(self._function.map(max(count, 1)))
+        tables = (
+            array.reshape(max(count, 1), array.size // max(count, 1)) for array in kernel.arrays.values()
+        )
+        *slots, result = (table[:count].reshape(*shape, table.shape[1]) for table in tables)
+        kernels[shape] = kernel, slots, result
+        return kernels[shape]
 
 
 def function(name: str, inputs: dict[str, ca.MX], outputs: dict[str, ca.MX], work: int) -> ca.Function:

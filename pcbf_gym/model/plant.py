@@ -135,6 +135,7 @@ class Plant:
         if self.is_linear:
             self.A, self.B = (frozen(ca.evalf(ca.jacobian(successor, each))) for each in (x, u))
         self._successor = Evaluator(self.dynamics)
+        self._one_step = (n,), (m,), "f", "f"  # the arguments of `step` that need no converting
 
     def _set_constraints(self, on_states: Any, on_inputs: Any) -> None:
         def traced(rows: Any, name: str, *regions: InputSet) -> ca.Function | None:
@@ -283,7 +284,12 @@ class Plant:
         `parameters` are one vector, or one for each row. Left out, they are the typical ones.
         """
         n, m = self.state_dim, self.input_dim
-        if np.ndim(x) < 2 or (n > 1 and np.shape(x) == (n, 1)):
+        if (
+            type(x) is type(u) is np.ndarray
+            and (x.shape, u.shape, x.dtype.kind, u.dtype.kind) == self._one_step
+        ):
+            states, inputs = x, u
+        elif np.ndim(x) < 2 or (n > 1 and np.shape(x) == (n, 1)):
             states, inputs = as_vector(x, n, "The state"), as_vector(u, m, "The input")
         else:
             states, inputs = as_rows(x, n, "states"), as_rows(u, m, "inputs")
@@ -309,7 +315,7 @@ class Plant:
                 f"There are {len(rows)} rows of parameters for {states.size // self.state_dim} states. Give "
                 "one vector, such as a forecast's first row, or one for each state."
             )
-        return rows
+        return rows[0] if len(rows) == 1 else rows.reshape(*states.shape[:-1], -1)
 
     @cached_property
     def equilibrium(self) -> tuple[Array, Array]:

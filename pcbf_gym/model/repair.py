@@ -21,6 +21,8 @@ def repaired_input(model: Model, stage: ca.SX, margins: Any) -> ca.SX:
     n, size, z = model.state_dim, model.size, model.symbol()
     low, high = (bound.astype(float) for bound in model.input_bounds_float32)
     rows = np.flatnonzero(model.rows_to_repair).tolist()
+    if not rows:
+        return stage[n:size]
     values, half_widths = model.smooth_rows(z)[rows, 0], (high - low) / 2
     tangent = ca.Function("tangent", [z], [values, ca.jacobian(values, z[n:size]) @ ca.diag(half_widths)])
     u = stage[n:size]

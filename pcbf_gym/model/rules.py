@@ -32,6 +32,7 @@ class Rules:
         self._constraints, self._input_constraints = constraints, input_constraints
         self.parameters = np.zeros(0) if parameters is None else parameters
         self.has_plain_states = isinstance(state_set, Polytope) and constraints is None
+        self._H, self._h = outer_polytope(state_set).H, outer_polytope(state_set).h
         has_plain_inputs = isinstance(input_set, Polytope) and input_constraints is None
         self.is_plain = self.has_plain_states and has_plain_inputs and parameters is None
         self.has_constraints = constraints is not None or input_constraints is not None
@@ -61,20 +62,18 @@ class Rules:
 
     def violation(self, x: Array, p: Array | None = None) -> Any:
         """Infinite where the state or a constraint is not a number: nothing shows that it is kept."""
-        if x.ndim == 1:
-            if not math.isfinite(sum(x.tolist())) and not np.isfinite(x).all():
-                return math.inf
-            if self.has_plain_states:
-                return self.state_set.violation(x)
+        if x.ndim == 1 and math.isfinite(sum(x.tolist())):
+            values = self._H.dot(x) - self._h if self.has_plain_states else self.state_values(x, p)
+            rows = values.tolist()
+            return math.inf if math.isnan(sum(rows)) and np.isnan(rows).any() else max(0.0, *rows)
         with np.errstate(invalid="ignore"):
             worst = (
                 self.state_set.violation(x)
                 if self.has_plain_states
                 else self.state_values(x, p).max(axis=-1, initial=0.0)
             )
-        if x.ndim == 1:
-            return math.inf if math.isnan(worst) else float(worst)
-        return np.where(np.isfinite(x).all(axis=-1) & ~np.isnan(worst), worst, np.inf)
+        worst = np.where(np.isfinite(x).all(axis=-1) & ~np.isnan(worst), worst, np.inf)
+        return worst if x.ndim > 1 else float(worst)
 
     def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         sizes = {"x": self.state_set.dim, "u": self.input_set.dim, "p": len(self.parameters)}

@@ -36,7 +36,7 @@ def is_safe(solvers: SolverBank, state: Array) -> bool:
     finder = solvers.finder
     if not solvers.certificate.is_inside(state):
         return False
-    slopes_can_tell = finder is not None and not solvers.problem.frame.dead_inputs.any()
+    slopes_can_tell = not (solvers.problem.frame.dead_inputs.any() or solvers.guesses.escapes)
     if finder and slopes_can_tell and attempt(finder.is_far_from_safe, state, solvers.guesses.resting(state)):
         return False
     if solvers.any_safe_plan(state) is not None:
@@ -82,7 +82,7 @@ def _with_smallest_inputs(
 @np.errstate(all="ignore")
 def _optimum(solvers: SolverBank, state: Array, with_margins: bool) -> CertifiedPlan | None:
     """Unlike the filter, this takes the first solver's word that there is no plan."""
-    guess = solvers.guesses.resting(state)
+    guess = solvers.guesses.for_recovery(state)
     if solvers.fast_barrier is not None:
         try:
             return solvers.fast_barrier.barrier(state, guess, with_margins)

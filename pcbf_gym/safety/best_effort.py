@@ -54,7 +54,7 @@ def _solved(step: Step, braking: Attempt, weight: float) -> list[Attempt]:
     """What comes of the solvers' plans under a soft terminal constraint."""
     solvers, inputs = step.solvers, slice(len(step.state), step.solvers.problem.model.size)
     goes_on = step.memory.is_lost and math.isfinite(braking.violation)
-    guess = braking.stages if goes_on else solvers.guesses.resting(step.state)
+    guess = braking.stages if goes_on else solvers.guesses.for_recovery(step.state)
 
     def by(solver: Solver) -> list[Attempt]:
         plans = solver.soft_plans(step.state, guess, weight)

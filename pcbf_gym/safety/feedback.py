@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,12 @@ class Regulator:
     settled: Mask
     input_weight: float
     stabilises: bool
+    landed: Array | None = None  # projects onto the errors that feedback removes; all, if None
+
+    def leaving(self, directions: Array) -> Regulator:
+        """One that lets an error stay along the `directions` that this matrix projects onto."""
+        landed = np.eye(len(self.cost)) - directions
+        return replace(self, cost=landed @ self.cost @ landed, landed=landed)
 
     @property
     def landing_cost(self) -> Array:
@@ -34,7 +40,8 @@ class Regulator:
 
     @cached_property
     def _state_cost(self) -> Array:
-        return np.diag(self.settled.astype(float))
+        weights = np.diag(self.settled.astype(float))
+        return weights if self.landed is None else self.landed @ weights @ self.landed
 
     @cached_property
     def _input_cost(self) -> Array:

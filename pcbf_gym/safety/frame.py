@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space, orth
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Local, Mask, Model, Spread
@@ -17,7 +18,7 @@ from pcbf_gym.model.edges import edge_points
 from pcbf_gym.model.equilibrium import Rest
 from pcbf_gym.model.scales import Bounds, reach
 from pcbf_gym.safety.feedback import Regulator, regulator
-from pcbf_gym.safety.tolerances import NO_ROOM
+from pcbf_gym.safety.tolerances import NO_ROOM, PROOF
 
 SHORTEST_REACH = 20  # steps: a scale from fewer would describe the time step, not the plant
 # An input whose slope at rest is less than this share of its average effect has a dead zone there.
@@ -183,7 +184,34 @@ class Frame:
 
     @cached_property
     def regulator(self) -> Regulator:
-        return regulator(self.A, self.B, self.rest.settled, self.input_weight)
+        at_rest = regulator(self.A, self.B, self.rest.settled, self.input_weight)
+        return at_rest.leaving(self.sliding) if self.is_nonholonomic else at_rest
+
+    @cached_property
+    def sliding(self) -> Array:
+        """Projects onto the directions along which every steady state has others, like a cart's position."""
+        n, scale = self.model.state_dim, self.state_scale
+        drifts = np.vstack(
+            [(local.successor_slope[:, :n] - np.eye(n)) / scale[:, None] for local in self.samples]
+        )
+        directions = null_space(drifts * scale, PROOF)
+        return np.where(np.abs(directions @ directions.T) > PROOF, directions @ directions.T, 0.0)
+
+    @cached_property
+    def is_nonholonomic(self) -> bool:
+        """Whether the plant must be under way to move along some sliding direction, as a car to move sideways."""
+        if self.model.is_linear or self.model.backup is not None or not self.sliding.any():
+            return False
+        in_units = self.scale / self.state_scale[:, None]
+        under_way = [
+            _steered(*np.hsplit(each.successor_slope * in_units, [len(self.A)])) for each in self.samples
+        ]
+        at_rest = _steered(self.A, self.B)
+        ranks = [
+            np.linalg.matrix_rank(np.hstack(each)[self.rest.settled], _HARDLY_MOVED**2)
+            for each in ([at_rest], [at_rest, *under_way])
+        ]
+        return bool(ranks[0] < ranks[1])
 
     def in_own_units(self, gain: Array) -> Array:
         """A gain of this frame, as it acts on the plant's own numbers."""
@@ -191,3 +219,11 @@ class Frame:
 
     def in_frame_units(self, gain: Array) -> Array:
         return gain / self.input_scale[:, None] * self.state_scale
+
+
+def _steered(A: Array, B: Array) -> Array:
+    """Orthonormal columns that span what the inputs can do to the state of `x+ = A x + B u`."""
+    span = orth(B, NO_ROOM)
+    for _ in A:
+        span = orth(np.hstack([span, A @ span]), NO_ROOM) if span.size else span
+    return span

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 from scipy.linalg import null_space
 
+from pcbf_gym.model.algebra import constant
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.repair import repaired_input
 from pcbf_gym.safety.certificate import Certificate
+from pcbf_gym.safety.escapes import Escapes
 from pcbf_gym.safety.feedback import regulator
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.tolerances import NO_ROOM
 
 _CLEARANCE = 0.02  # how far from its bounds a guess rests, beyond the margins
 _FIRM_INPUT_WEIGHT = 1e-2  # feedback this firm soon leaves a dead zone
+# Of the horizon, for which a way out holds its input. Braking has to fit into the rest of it.
+_SHARES_BEFORE_BRAKING, _SHARES_BEFORE_BACKUP = (0.15, 0.3, 0.45, 0.6), (0.25, 0.5, 1.0)
 
 
 class Guesses:
@@ -30,11 +36,21 @@ class Guesses:
         self._low = np.minimum(model.low + clearance * frame.scale, frame.rest.point)
         self._high = np.maximum(model.high - clearance * frame.scale, frame.rest.point)
         self.firm_gain = regulator(frame.A, frame.B, frame.rest.settled, _FIRM_INPUT_WEIGHT).gain
+        self.escapes: Escapes | None = None
+        if not model.linear_rows[: model.soft_count].all():
+            # Among obstacles, braking must not steer back to where it began.
+            self.firm_gain = self.firm_gain @ (np.eye(n) - frame.sliding)
+            self.escapes = Escapes(
+                problem, certificate.forecast, self._stopping_stage, _SHARES_BEFORE_BRAKING
+            )
 
     def resting(self, state: Array) -> Array:
         """Stay in the terminal set: near `state`, if there is a choice."""
         centre = self._problem.terminal.centre
         return self.stopping(state) if centre is None else self._staying_at(centre)
+
+    def for_recovery(self, state: Array) -> Array:
+        return self.resting(state) if self.escapes is None else self.escapes.best(state)
 
     @np.errstate(all="ignore")  # the state may be huge
     def stopping(self, state: Array) -> Array:
@@ -47,8 +63,28 @@ class Guesses:
         """What the true model does after `action`, under firm feedback towards `resting`."""
         return self._certificate.attempt(state, action, self.resting(state), self.firm_gain).stages
 
+    def _stopping_stage(self, x: ca.SX, p: ca.SX) -> ca.SX:
+        frame, model, n = self._problem.frame, self._problem.model, self._problem.model.state_dim
+        offset = model.offset(x, frame.rest.point[:n])
+        u = frame.rest.point[n:] + constant(frame.in_own_units(self.firm_gain), x) @ offset
+        z = ca.vertcat(x, ca.fmin(ca.fmax(u, model.low[n:]), model.high[n:]), p)
+        return ca.vertcat(x, repaired_input(model, z, np.zeros(model.row_count)), p)
+
     def _staying_at(self, stage: Array) -> Array:
         size, forecast = self._problem.model.size, self._certificate.forecast
         plan = np.empty((len(forecast), size + forecast.shape[1]))
         plan[:, :size], plan[:, size:] = stage[:size], forecast
         return plan
+
+
+class BackupGuesses:
+    """The same for a plant with a backup, which stands in for rest."""
+
+    firm_gain = None  # the backup's own feedback is the only one known to suit the plant
+
+    def __init__(self, problem: Problem, certificate: Certificate) -> None:
+        self.escapes = Escapes(problem, certificate.forecast, problem.model.backed_up, _SHARES_BEFORE_BACKUP)
+        self.resting = self.stopping = self.for_recovery = self.escapes.best
+
+    def braking(self, state: Array, action: Array | None = None) -> Array:
+        return self.escapes.best(state, rank=1)

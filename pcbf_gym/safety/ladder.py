@@ -14,6 +14,7 @@ from pcbf_gym.safety.solvers.bank import SolverBank, note_failure
 from pcbf_gym.safety.solvers.base import Memory
 from pcbf_gym.safety.staying_safe import (
     as_proposed,
+    as_proposed_afresh,
     nearest,
     nearest_by_reference,
     nearest_to_backup,
@@ -27,9 +28,13 @@ Rung = Callable[[Step], FilterResult | None]  # None, or any failure, passes the
 class Ladder:
     def __init__(self, solvers: SolverBank, interval: SafeInterval | None) -> None:
         fast, fast_barrier = solvers.fast, solvers.fast_barrier
+        escapes, is_nearest = solvers.guesses.escapes, solvers.problem.options.lyapunov is None
         rungs: list[Rung | None] = [
             interval.clip if interval else None,
-            as_proposed if solvers.problem.options.lyapunov is None else None,
+            as_proposed if is_nearest else None,
+            partial(as_proposed_afresh, fast or solvers.reference, escapes)
+            if escapes and is_nearest
+            else None,
             partial(nearest, fast) if fast else None,
             partial(nearest_to_backup, fast) if fast else None,
             nearest_by_reference,

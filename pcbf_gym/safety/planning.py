@@ -68,6 +68,8 @@ class Planning:
         return barrier.optimal_plan(self._foreseeing(forecast).solvers, state)
 
     def standing(self) -> str:
+        if self.problem.frame.is_nonholonomic:
+            return "to first order along each plan; at rest, a push is covered for one horizon at a time"
         return "proved" if self.problem.model.is_linear else "to first order along each plan"
 
     def horizon_note(self) -> str:

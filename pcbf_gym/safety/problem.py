@@ -14,7 +14,6 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space
 
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
@@ -25,7 +24,7 @@ from pcbf_gym.safety.feedback import responses, spectral_radius
 from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
-from pcbf_gym.safety.tolerances import BACKUP_RESERVE, NO_ROOM, PROOF
+from pcbf_gym.safety.tolerances import BACKUP_RESERVE, NO_ROOM
 
 _FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
 _LONGEST_UNBLOCKED = 120
@@ -68,18 +67,8 @@ class Problem:
 
     @cached_property
     def sliding(self) -> Array:
-        """Projects onto the directions along which every steady state has others, like a cart's position."""
-        frame, n = self.frame, self.model.state_dim
-        if not (self.lands and self.terminal.centre is None):
-            return np.zeros((n, n))
-        drifts = np.vstack(
-            [
-                (local.successor_slope[:, :n] - np.eye(n)) / frame.state_scale[:, None]
-                for local in frame.samples
-            ]
-        )
-        directions = null_space(drifts * frame.state_scale, PROOF)
-        return np.where(np.abs(directions @ directions.T) > PROOF, directions @ directions.T, 0.0)
+        """The frame's, if plans may end at any steady state."""
+        return self.frame.sliding * (self.lands and self.terminal.centre is None)
 
     def _set_terminal_rows(self) -> None:
         """An equality is two opposite rows. A ball gives the box around it, which only solvers use."""

@@ -42,7 +42,7 @@ def recover_by_reference(step: Step) -> FilterResult | None:
     if step.memory.is_lost:  # the best effort searches on anyway
         return None
     weight = _INSISTENT * solvers.problem.soft_widths.max()
-    for plan in solvers.reference.soft_plans(step.state, solvers.guesses.resting(step.state), weight):
+    for plan in solvers.reference.soft_plans(step.state, solvers.guesses.for_recovery(step.state), weight):
         if solvers.certificate.attempt(step.state, None, plan).miss < _NEARLY_REACHED:
             return recover(solvers.reference, step, plan)
     return None
@@ -52,7 +52,7 @@ def _barrier_stage(solver: Solver, step: Step, guess: Array | None) -> tuple[Cer
     """The plan to follow, which keeps its margins if it can, and `V*`, which knows none."""
     backup = step.backup
     if guess is None:
-        guess = step.solvers.guesses.resting(step.state) if backup is None else backup.stages
+        guess = step.solvers.guesses.for_recovery(step.state) if backup is None else backup.stages
     padded = exact = solver.barrier(step.state, guess, with_margins=True)
     if padded is None or (padded.cost > 0.0 and math.isnan(padded.value)):
         exact = (

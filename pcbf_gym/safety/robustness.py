@@ -60,11 +60,13 @@ def _obstacle(problem: Problem) -> str | None:
         return None
     if problem.lands:
         gains = np.concatenate([problem.gains, problem.gains[-1:]])
-        left = responses(frame.A, frame.B, gains)[-1, : len(frame.A)][frame.rest.settled]
+        left = responses(frame.A, frame.B, gains)[-1, : len(frame.A)]
+        left = (left - frame.is_nonholonomic * problem.sliding @ left)[frame.rest.settled]
         if frame.disturbance.support(np.vstack([left, -left])).max(initial=0.0) > EQUALITY:
             return (
                 "the inputs cannot undo a disturbance in that time. Lengthen the horizon, check that the "
-                "inputs act on every disturbed state, or use terminal='auto'."
+                "inputs act on every disturbed state, or use another terminal condition, such as 'auto' or "
+                "Terminal(backup=policy)."
             )
     asked = problem.stage_part(problem.fixed_margins)[-1]
     if not has_room(frame, (asked + _widest_margins(problem)) * frame.widths):

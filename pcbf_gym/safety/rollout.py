@@ -23,7 +23,7 @@ class Rollout:
     """
 
     def __init__(self, problem: Problem, stages: Array, slides: bool) -> None:
-        self._sliding = problem.sliding * slides
+        self._sliding = problem.sliding * (slides or problem.frame.is_nonholonomic)
         fixed = np.eye(len(self._sliding)) - self._sliding
         last_cost = fixed @ problem.frame.regulator.landing_cost @ fixed if problem.lands else None
         self._problem, self._planned, self.stages = problem, Tangent(problem, last_cost), stages
@@ -110,8 +110,7 @@ class Rollout:
             u = self._clipped(u - self._against_jumps(with_input(u), planned, aim, slopes), margins)
         for row in np.flatnonzero(frame.resting_rows[: model.soft_count]):
             u = self._clipped(u - self._against_crossing(with_input(u), int(row)), margins)
-        if model.rows_to_repair.any():
-            u = repaired_input(model, with_input(u), margins * frame.widths)
+        u = repaired_input(model, with_input(u), margins * frame.widths)
         if is_backed_up is not None:
             u = ca.if_else(is_backed_up, model.backed_up(x, planned[size:, 0])[n:size], u)
         # The first input is the action itself: no feedback and no clipping.

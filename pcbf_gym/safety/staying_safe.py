@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.safety.escapes import Escapes
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.results import SAFE, FilterResult
 from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance, AsMuchAs, PartOfTheReserve
@@ -30,6 +31,18 @@ def as_proposed(step: Step) -> FilterResult | None:
         step.state, step.request.wanted, step.guess, solvers.problem.margins.certified, 0.0
     )
     return step.accept(plan) if plan is not None and plan.padded_cost == 0.0 else None
+
+
+@_quietly
+def as_proposed_afresh(solver: Solver, escapes: Escapes, step: Step) -> FilterResult | None:
+    """The proposal, followed by a new plan that stops or turns to the backup at once.
+
+    Among obstacles the stored plan may have wandered to where slopes see no way to allow the proposal.
+    """
+    request = step.request
+    fresh = escapes.clear_after(step.state, request.wanted)
+    plan = None if fresh is None else solver.closest(request, fresh, NOTHING)
+    return step.accept(plan) if plan is not None and plan.action is request.wanted else None
 
 
 @_quietly

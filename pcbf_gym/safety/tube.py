@@ -18,7 +18,7 @@ from pcbf_gym.model.algebra import Matrix, constant
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Spread
 from pcbf_gym.safety.feedback import responses
-from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
 from pcbf_gym.safety.tolerances import (
     FLOAT32_STEP,
     FLOAT64_NOISE,
@@ -135,6 +135,10 @@ def lasting_margins(frame: Frame, rows: Array, gain: Array | None = None) -> Arr
     gain = frame.regulator.gain if gain is None else frame.in_frame_units(gain)
     response, loop = rows @ np.vstack([np.eye(len(frame.A)), gain]), frame.A + frame.B @ gain
     chunk = responses(frame.A, frame.B, np.tile(gain, (100, 1, 1)))[:, : len(loop)]
+    if frame.is_nonholonomic:  # a push to the side adds up without end, and plans allow for a horizon of it
+        return frame.disturbance.support(response @ chunk[:SHORTEST_REACH]).sum(axis=0).ravel() * (
+            1 + 2 * RESERVE
+        )
     for _ in range(_MOST_STEPS_TO_SETTLE // len(chunk)):
         growth = frame.disturbance.support(response @ chunk).sum(axis=0).ravel()
         total, response = total + growth, response @ chunk[-1] @ loop

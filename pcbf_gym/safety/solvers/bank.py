@@ -11,9 +11,8 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.forecasts import write_forecast
-from pcbf_gym.safety.backup_guesses import BackupGuesses
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
-from pcbf_gym.safety.guesses import Guesses
+from pcbf_gym.safety.guesses import BackupGuesses, Guesses
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.allowances import PartOfTheReserve
 from pcbf_gym.safety.solvers.casadi_ipopt import IpoptSolver
@@ -38,7 +37,11 @@ class SolverBank:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.certificate = problem, Certificate(problem)
-        self.for_proposals = Certificate(problem, slides=True) if problem.sliding.any() else self.certificate
+        self.for_proposals = (
+            Certificate(problem, slides=True)
+            if problem.sliding.any() and not problem.frame.is_nonholonomic
+            else self.certificate
+        )
         kind = BackupGuesses if problem.terminal.steps else Guesses
         self.guesses: Guesses | BackupGuesses = kind(problem, self.certificate)
         options = problem.options
@@ -87,6 +90,8 @@ class SolverBank:
         plan = attempt(self.finder.find, state, self.guesses.resting(state))
         if plan is None and not self.problem.model.is_linear:
             plan = attempt(self.finder.find, state, self.guesses.braking(state))
+        if plan is None and self.guesses.escapes and not self.problem.terminal.steps:
+            plan = attempt(self.finder.find, state, self.guesses.for_recovery(state))
         return plan
 
 
