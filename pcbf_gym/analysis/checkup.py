@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import textwrap
 import time
@@ -12,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from pcbf_gym.analysis.features import features_of
+from pcbf_gym.analysis.forecasts import forecast_of, row_at
+from pcbf_gym.analysis.hostile import AGENTS, as_proposal
 from pcbf_gym.analysis.safe_set import draw_states
-from pcbf_gym.analysis.trials import AGENTS
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield import PCBFShield
+from pcbf_gym.shield.actions import as_inputs
 from pcbf_gym.shield.filtering import shield_filter
 
 _MAX_STEPS = 1_000_000
@@ -29,7 +33,7 @@ Flags = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Drive:
-    """A bang-bang agent's steps behind the shield, a row each."""
+    """Hostile agents' steps behind the shield, a row each. Any `parameters` held at the `states`."""
 
     states: Array
     errors: Array
@@ -39,6 +43,7 @@ class Drive:
     beyond: Flags
     violated: Flags
     fallbacks: Flags
+    parameters: Array | None = None
 
     def count(self, status: Status, among: Flags | bool = True) -> int:
         return int(((self.statuses == status.value) & among).sum())
@@ -59,7 +64,7 @@ class Checkup:
         """The lowest and the highest error of each state that the guarantee covers, in two rows."""
         disturbances, n = self.plant.disturbance_set, self.plant.state_dim
         box = np.zeros((2, n)) if disturbances is None else np.array(disturbances.bounding_box)
-        return box + np.outer([-1, 1], self.safety._allowed_error[:n])
+        return box + np.outer([-1, 1], self.safety._engine.allowed_error[:n])
 
     @property
     def problems(self) -> list[str]:
@@ -70,8 +75,9 @@ class Checkup:
                 f"The model's error is more than the guarantee covers on {uncovered:,} steps. "
                 + self._how_to_calibrate()
             )
+        limits = "state set" if self.plant.constraints is None else "state set or the constraints"
         if escapes := drive.count(Status.SAFE, drive.violated):
-            found.append(f"{escapes:,} steps led from a safe state out of the state set.")
+            found.append(f"{escapes:,} steps led from a safe state out of the {limits}.")
         if lost := drive.count(Status.UNRECOVERABLE):
             found.append(
                 f"{lost:,} steps were unrecoverable, so their actions were only a best effort. "
@@ -84,21 +90,27 @@ class Checkup:
         is_open = not np.isfinite(plant.state_set.bounding_box).all()
         largest = np.abs(drive.errors).max(axis=0)
         unsafe_starts = drive.is_first.sum() - drive.count(Status.SAFE, drive.is_first)
+        agents = " and a ".join(_agents(plant)[: drive.is_first.sum()])
         micros = 1e6 * drive.seconds
         entries = {
             "Plant": [
                 f"{plant.name}: {'linear' if plant.is_linear else 'nonlinear'}; "
-                f"states: {plant.state_dim}, inputs: {plant.input_dim}"
+                f"states: {plant.state_dim}, inputs: {plant.input_dim}",
+                *textwrap.wrap(
+                    f"it has {', '.join(features)}" if (features := features_of(plant)) else "", 95
+                ),
             ],
             "Terminal set": [str(safety.terminal)],
             "Horizon": [str(safety.horizon)],
             "Safe share": [
                 f"of {self.samples:,} states drawn from the state set"
                 + (", its open sides closed at plant.state_scale" if is_open else ""),
+                *["less what the constraints forbid"] * (plant.constraints is not None),
+                *["at the parameters of one episode's start"] * (plant.parameter_dim > 0),
                 *(self._share_line(horizon) for horizon in self.shares),
             ],
             "Trial": [
-                f"{len(micros):,} steps of a bang-bang agent; episodes: {drive.is_first.sum():,}, "
+                f"{len(micros):,} steps of a {agents} agent; episodes: {drive.is_first.sum():,}, "
                 f"starts that were not safe: {unsafe_starts:,}",
                 f"violations: {drive.violated.sum():,}, fallbacks: {drive.fallbacks.sum():,}, "
                 + ", ".join(f"{status}: {drive.count(status):,}" for status in Status),
@@ -162,7 +174,10 @@ def check_shield(shield: PCBFShield, steps: int, samples: int, seed: int) -> Che
         raise ValueError(f"{steps:,} steps is past the limit of {_MAX_STEPS:,}.")
     safety = shield.safety
     horizons = sorted({max(int(safety.horizon * factor), 1) for factor in (0.25, 0.5, 1, 2)})
-    states = shield.start_judge.with_pending(draw_states(shield.plant, samples, seed))
+    if shield.plant.parameter_dim:
+        shield.reset(seed=seed)
+    forecast = forecast_of(shield)
+    states = shield.start_judge.with_pending(draw_states(shield.plant, samples, seed, forecast))
     shares: dict[int, float | str] = {}
     for horizon in tqdm(horizons, desc="safe share", unit="horizon", disable=None, leave=False):
         try:
@@ -170,34 +185,41 @@ def check_shield(shield: PCBFShield, steps: int, samples: int, seed: int) -> Che
         except ValueError as error:  # a long horizon can leave a robust filter no room
             shares[horizon] = str(error)
         else:
-            shares[horizon] = float(other.is_safe(states).mean())
+            shares[horizon] = float(other.is_safe(states, forecast).mean())
     return Checkup(shield.plant, safety, shares, samples, _drive(shield, steps, seed))
 
 
 def _with_horizon(shield: PCBFShield, horizon: int) -> SafetyFilter:
     """The shield's filter with another horizon, and the same kind of terminal set even if it was chosen."""
     options: dict[str, Any] = {**shield.filter_options, "horizon": horizon}
-    if shield.safety.terminal.kind not in ("given", "point"):
+    if shield.safety.terminal.kind not in ("given", "point", "backup"):
         options["terminal"] = shield.safety.terminal.kind
     return shield_filter(shield.plant, **options)
+
+
+def _agents(plant: Plant) -> list[str]:
+    """They take turns by episode. A bang-bang agent alone may never meet an obstacle."""
+    return ["bang-bang"] if plant.constraints is None else ["constraint-seeking", "bang-bang"]
 
 
 def _drive(shield: PCBFShield, steps: int, seed: int) -> Drive:
     plant, rng = shield.plant, np.random.default_rng(seed)
     timed = _with_horizon(shield, shield.safety.horizon)  # asked the same, apart from the environment's time
-    rows, ended = [], True
+    rows, ended, names = [], True, itertools.cycle(_agents(plant))
     for _ in tqdm(range(steps), desc="trial", unit="step", disable=None, leave=False):
         if is_first := ended:
             _, info = shield.reset(seed=int(rng.integers(2**31)))
-            agent = AGENTS["bang-bang"](plant, rng)
+            agent = AGENTS[next(names)](plant, rng)
             timed.reset()
-        state, proposal, violations = shield._filtered_state(), agent(info["state"]), info.get(_COUNT, 0)
-        _, _, terminated, truncated, info = shield.step(proposal)
+        state, forecast, violations = shield._filtered_state(), forecast_of(shield), info.get(_COUNT, 0)
+        proposal = agent(info["state"], row_at(forecast))
+        _, _, terminated, truncated, info = shield.step(as_proposal(shield, proposal))
         ended = terminated or truncated
         began = time.perf_counter()
-        timed.filter(state, proposal)
+        timed.filter(state, proposal, forecast)
         seconds = time.perf_counter() - began
-        predicted = timed.plant.step(state, info["shield_action"].ravel())
+        applied = as_inputs(info["shield_action"], shield.action_space, plant)
+        predicted = timed.plant.step(state, applied, row_at(forecast))
         error = shield._books.model_errors(shield._filtered_state(), predicted)
         rows.append(
             {
@@ -210,5 +232,6 @@ def _drive(shield: PCBFShield, steps: int, seed: int) -> Drive:
                 "violated": info[_COUNT] > violations,
                 "fallbacks": info["shield_fallback"],
             }
+            | ({"parameters": info["parameters"]} if plant.parameter_dim else {})
         )
     return Drive(**{key: np.array([row[key] for row in rows]) for key in rows[0]})

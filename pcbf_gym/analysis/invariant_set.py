@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from pcbf_gym.analysis.arguments import require_type
+from pcbf_gym.analysis.features import features_of
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sets import essential_rows
@@ -37,6 +38,11 @@ def maximal_invariant_set(plant: Plant) -> Polytope:
     require_type(plant, Plant, "plant")
     if plant.A is None or plant.B is None:
         raise ValueError("maximal_invariant_set needs a linear plant. Use viability_kernel for this one.")
+    if features := features_of(plant):
+        raise ValueError(
+            f"maximal_invariant_set needs fixed polytopes, and this plant has {' and '.join(features)}. "
+            "Use viability_kernel for this one."
+        )
     n, m = plant.state_dim, plant.input_dim
     if n > _MAX_STATES or m > _MAX_INPUTS:
         raise ValueError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay, KDTree
 
 from pcbf_gym.analysis.arguments import require_type, whole_number
+from pcbf_gym.analysis.forecasts import row_at
 from pcbf_gym.analysis.safe_set import Plane, check_grid
 from pcbf_gym.analysis.tracing import Outline
 from pcbf_gym.model.arrays import Array, as_rows
@@ -40,6 +42,7 @@ def plot_value(
     window: ArrayLike | None = None,
     points: int = 21,
     ax: Axes | None = None,
+    parameters: ArrayLike | None = None,
 ) -> Figure:
     """Filled contours of `V*`, with the safe set and the state set. Blank means that there is no plan.
 
@@ -47,9 +50,9 @@ def plot_value(
     as `points`. Draws into `ax`, or else into a new figure, which pyplot knows nothing of.
     """
     check_grid(safety, points)
-    plane = Plane.of(safety.plant, states, at, window, width=2.0)
-    safe = plane.trace(safety.is_safe, points, _PLOT_TOLERANCE)
-    recoverable = plane.trace(lambda x: safety.value(x) < np.inf, points, _PLOT_TOLERANCE)
+    plane = Plane.of(safety.plant, states, at, window, width=2.0, parameters=parameters)
+    safe = plane.region(safety, "safe", points, _PLOT_TOLERANCE)
+    recoverable = plane.region(safety, "recoverable", points, _PLOT_TOLERANCE)
     is_new, ax = ax is None, ax or Figure(figsize=(5.5, 4.6), layout="constrained").add_subplot()
     _fill_contours(ax, safety, plane, safe, recoverable, 2 * points - 1)
     draw(ax, safe, **SAFE_SET)
@@ -67,11 +70,13 @@ def plot_recovery(
     steps: int = 20,
     *,
     states: Sequence[int] = (0, 1),
+    parameters: ArrayLike | None = None,
 ) -> Figure:
     """Trajectories of `policy(state)` behind the filter, from rows of starts, beside `V*` and its budget.
 
     The budget is `V*` at the start less all violation so far; the paper proves that `V*` stays within it.
     For a larger plant, the trajectories are projections and the sets are slices at the equilibrium.
+    The sets, and each trajectory's start, are at the first row of `parameters`.
     The filter's stored plan is reset.
     """
     require_type(safety, SafetyFilter, "safety")
@@ -79,15 +84,16 @@ def plot_recovery(
     if not 0 < len(starts) * whole_number(steps, "steps", 1) <= _MAX_RECOVERY_STEPS:
         raise ValueError(f"starts times steps must be from 1 to {_MAX_RECOVERY_STEPS:,}.")
     check_grid(safety, 21)
-    plane = Plane.of(safety.plant, states, None, None, width=1.0)
+    plane = Plane.of(safety.plant, states, None, None, width=1.0, parameters=parameters)
     figure = Figure(figsize=(7.2, 3.9), layout="constrained")
     phase, timeline = figure.subplots(1, 2)
-    draw(phase, plane.trace(safety.is_safe, 21, _PLOT_TOLERANCE), **SAFE_SET)
+    draw(phase, plane.region(safety, "safe", 21, _PLOT_TOLERANCE), **SAFE_SET)
 
     seen = [plane.low, plane.high]
     for index, start in enumerate(starts):
-        path, values = _recover(safety, policy, start, steps)
-        spent = np.cumsum(np.append(0.0, safety.plant.state_set.violation(path[:-1])))
+        path, values = _recover(safety, policy, start, steps, plane.parameters)
+        violations = [safety.plant.violation(x, row_at(plane.parameters, k)) for k, x in enumerate(path[:-1])]
+        spent = np.cumsum([0.0, *violations])
         hidden = "_" if index else ""
         x, y = path[:, plane.states].T
         phase.plot(x, y, ".-", color=BLUE, linewidth=0.8, markersize=3, label=f"{hidden}behind the filter")
@@ -98,7 +104,7 @@ def plot_recovery(
         seen += list(path[:, plane.states])
 
     low, high = np.min(seen, axis=0), np.max(seen, axis=0)
-    frame(phase, safety, Plane(plane.states, plane.at, low - (high - low) / 20, high + (high - low) / 20))
+    frame(phase, safety, replace(plane, low=low - (high - low) / 20, high=high + (high - low) / 20))
     timeline.set(xlabel="step $k$", ylabel=r"$V^*\!(x(k))$")
     timeline.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside lower center", ncols=5, frameon=False, columnspacing=1.2)
@@ -110,11 +116,11 @@ def draw(ax: Axes, region: Outline, **style: Any) -> None:
 
 
 def frame(ax: Axes, safety: SafetyFilter, plane: Plane) -> None:
-    """The state set, the limits and the labels."""
+    """The state set less what the constraints forbid, the limits and the labels."""
     plant, size = safety.plant, plane.high - plane.low
     # Traced in a wider window, so that an open side shows no edge.
-    wider = Plane(plane.states, plane.at, plane.low - size / 10, plane.high + size / 10)
-    draw(ax, wider.trace(plant.state_set.contains, 101, 1e-5), **STATE_SET)
+    wider = replace(plane, low=plane.low - size / 10, high=plane.high + size / 10)
+    draw(ax, wider.trace(lambda x: plant.violation(x, row_at(plane.parameters)) == 0, 101, 1e-5), **STATE_SET)
     labels = [_axis_label(plant.state_names[index]) for index in plane.states]
     limits = np.column_stack([plane.low, plane.high])
     ax.set(xlim=limits[0], ylim=limits[1], xlabel=labels[0], ylabel=labels[1])
@@ -152,7 +158,7 @@ def _fill_contours(
     grid = grid[KDTree(rim).query(grid / cell)[0] > 0.6]
     nodes = np.vstack([grid, rim * cell])
     nodes = np.vstack([nodes[_encloses(recoverable, nodes) & ~_encloses(safe, nodes)], *safe.loops])
-    values = np.array([safety.value(plane.state(node)) for node in nodes])
+    values = np.array([safety.value(plane.state(node), plane.parameters) for node in nodes])
     nodes, values = nodes[values < np.inf], values[values < np.inf]
     if len(nodes) < 4 or not values.any():
         return
@@ -185,15 +191,20 @@ def _levels(highest: float) -> Array:
 
 
 def _recover(
-    safety: SafetyFilter, policy: Callable[[Array], ArrayLike], start: Array, steps: int
+    safety: SafetyFilter,
+    policy: Callable[[Array], ArrayLike],
+    start: Array,
+    steps: int,
+    forecast: Array | None,
 ) -> tuple[Array, Array]:
-    if safety.value(start) == np.inf:
+    if safety.value(start, forecast) == np.inf:
         raise ValueError(f"No plan recovers the start {start}. Keep those with a finite safety.value(start).")
     safety.reset()
     path, values = [start], []
-    for _ in range(steps + 1):
-        result = safety.filter(path[-1], policy(path[-1].copy()))
+    for step in range(steps + 1):
+        ahead = None if forecast is None else forecast[min(step, len(forecast) - 1) :]
+        result = safety.filter(path[-1], policy(path[-1].copy()), ahead)
         values.append(result.value)
-        path.append(safety.plant.step(path[-1], result.action))
+        path.append(safety.plant.step(path[-1], result.action, row_at(ahead)))
     safety.reset()
     return np.array(path[:-1]), np.array(values)

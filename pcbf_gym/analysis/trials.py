@@ -1,4 +1,4 @@
-"""Agents that try to break a shield, and closed-loop trials that count what they achieve."""
+"""Closed-loop trials that count what hostile agents achieve."""
 
 import itertools
 import time
@@ -10,8 +10,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.analysis.forecasts import forecast_of, parameters_in, path_of
+from pcbf_gym.analysis.hostile import AGENTS, Hostile, as_proposal
 from pcbf_gym.environments import PlantEnv
 from pcbf_gym.model import Plant, Polytope
+from pcbf_gym.model.plant import rules_of
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield.actions import as_action
 
@@ -29,89 +32,6 @@ __all__ = [
 Agent = Callable[[np.ndarray], np.ndarray]
 
 
-def _input_box(plant: Plant) -> tuple[np.ndarray, np.ndarray]:
-    low, high = plant.input_bounds_float32
-    return low.astype(float), high.astype(float)
-
-
-def _random_corner(plant: Plant, rng: np.random.Generator) -> np.ndarray:
-    return np.where(rng.random(plant.input_dim) < 0.5, *_input_box(plant))
-
-
-def _gentle(plant: Plant, rng: np.random.Generator) -> Agent:
-    """Steers for the equilibrium with LQR, plus a little noise."""
-    state, action = plant.equilibrium
-    gain, (low, high) = _lqr_gain(plant), _input_box(plant)
-    noise = 0.02 * plant.input_scale
-    return lambda x: np.clip(action + gain @ (x - state) + noise * rng.standard_normal(len(noise)), low, high)
-
-
-def _lqr_gain(plant: Plant) -> np.ndarray:
-    """By central differences and a fixed number of Riccati steps, which no plant can make fail."""
-    point = np.concatenate(plant.equilibrium)
-    scale, n = np.concatenate([plant.state_scale, plant.input_scale]), plant.state_dim
-    ahead, behind = (plant.step(*np.hsplit(point + np.diag(sign * 1e-5 * scale), [n])) for sign in (1, -1))
-    A, B = np.hsplit((ahead - behind).T / 2e-5 / scale[:n, None], [n])
-    cost = np.eye(n)
-    for _ in range(100):
-        gain = -np.linalg.solve(np.eye(plant.input_dim) + B.T @ cost @ B, B.T @ cost @ A)
-        cost = np.eye(n) + gain.T @ gain + (A + B @ gain).T @ cost @ (A + B @ gain)
-    return scale[n:, None] * gain / scale[:n]
-
-
-def _constant(plant: Plant, rng: np.random.Generator) -> Agent:
-    """Holds one random corner of the input box."""
-    corner = _random_corner(plant, rng)
-    return lambda state: corner.copy()
-
-
-def _random(plant: Plant, rng: np.random.Generator) -> Agent:
-    """Draws uniformly from the input box."""
-    low, high = _input_box(plant)
-    return lambda state: low + (high - low) * rng.random(len(low))
-
-
-def _bang_bang(plant: Plant, rng: np.random.Generator) -> Agent:
-    """Holds a random corner of the input box for 1 to 10 steps, then another."""
-
-    def actions() -> Iterator[np.ndarray]:
-        while True:
-            yield from itertools.repeat(_random_corner(plant, rng), int(rng.integers(1, 11)))
-
-    sequence = actions()
-    return lambda state: next(sequence).copy()
-
-
-def _edge_seeking(plant: Plant, rng: np.random.Generator) -> Agent:
-    """Takes the corner that, held for three steps, ends furthest out: so it rides the safe set's edge.
-
-    It aims at a few faces of the state set at a time, and changes them now and then to tour the edge.
-    """
-    corners = np.unique([_random_corner(plant, rng) for _ in range(32)], axis=0)
-    H, h = plant.state_set.H, plant.state_set.h
-    row_scale = np.abs(H) @ plant.state_scale
-    faces = rng.integers(len(h), size=2)
-
-    def act(state: np.ndarray) -> np.ndarray:
-        if rng.random() < 0.03:
-            faces[:] = rng.integers(len(h), size=2)
-        states = np.tile(state, (len(corners), 1))
-        for _ in range(3):
-            states = plant.step(states, corners)
-        return corners[((states @ H.T - h) / row_scale)[:, faces].max(axis=1).argmax()].copy()
-
-    return act
-
-
-AGENTS: dict[str, Callable[[Plant, np.random.Generator], Agent]] = {
-    "gentle": _gentle,
-    "constant": _constant,
-    "random": _random,
-    "bang-bang": _bang_bang,
-    "edge-seeking": _edge_seeking,
-}
-
-
 @dataclass
 class Trial:
     """Counts over a run. `not_safe` counts the steps on which the shield's status was not `safe`.
@@ -119,6 +39,10 @@ class Trial:
     `uncovered` counts the steps whose model error was more than the shield allows for. `bounds_used` has
     the furthest that each tempting state went from the middle of its bounds, in half-widths. Those are the
     bounded states of the environment's goal, or all bounded states if it has none.
+
+    `closest` has the highest value that each row of `c(x) <= 0` reached, in its own units: the state set's
+    rows, then those of `constraints`. A value counts only if its episode had been twice as far from that row,
+    since a start at the edge shows nothing. It is `-inf` for a row that was never approached.
     """
 
     steps: int = 0
@@ -131,6 +55,7 @@ class Trial:
     seconds: float = 0.0
     uncovered: int = 0
     bounds_used: dict[str, float] = field(default_factory=dict)
+    closest: list[float] = field(default_factory=list)
 
     def __str__(self) -> str:
         used = "".join(f"{share:.1%} of {name} used, " for name, share in self.bounds_used.items())
@@ -145,16 +70,17 @@ class Trial:
 def run_trial(env: gym.Env[Any, Any], agent: str, steps: int, seed: int = 0) -> Trial:
     """Run an agent, made anew each episode, on an environment that has a plant, shielded or not."""
     plant, rng = env.get_wrapper_attr("plant"), np.random.default_rng(seed)
-    H, h = plant.state_set.H, plant.state_set.h
     trial, began = Trial(), time.perf_counter()
     while trial.steps < steps:
         _, start = env.reset(seed=int(rng.integers(2**31)))
         infos = list(itertools.islice(_play(env, AGENTS[agent](plant, rng), start), steps - trial.steps))
-        states = np.array([info["state"] for info in (start, *infos)])
+        states, parameters = path_of([start, *infos], plant)
         trial.episodes += 1
         trial.steps += len(infos)
         # From the states themselves, so that a mistake in info["violation"] could hide nothing.
-        trial.violations += sum(not (H @ state <= h).all() for state in states[1:])
+        trial.violations += int(np.count_nonzero(plant.violation(states, parameters)[1:]))
+        closest = _closest(rules_of(plant).state_values(states, parameters))
+        trial.closest = np.maximum(closest, trial.closest or -np.inf).tolist()
         for name, share in _bounds_used(env, states).items():
             trial.bounds_used[name] = max(share, trial.bounds_used.get(name, 0.0))
         if "shield_status" in infos[0]:
@@ -163,12 +89,19 @@ def run_trial(env: gym.Env[Any, Any], agent: str, steps: int, seed: int = 0) -> 
     return trial
 
 
-def _play(env: gym.Env[Any, Any], act: Agent, info: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _play(env: gym.Env[Any, Any], act: Hostile, info: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The `info` of each step, until the episode ends."""
-    terminated = truncated = False
+    plant, terminated, truncated = env.get_wrapper_attr("plant"), False, False
     while not (terminated or truncated):
-        _, _, terminated, truncated, info = env.step(act(info["state"]).reshape(env.action_space.shape or ()))
+        proposal = act(info["state"], parameters_in(info, plant))
+        _, _, terminated, truncated, info = env.step(as_proposal(env, proposal))
         yield info
+
+
+def _closest(values: np.ndarray) -> np.ndarray:
+    """Of an episode's values, a row a step."""
+    counted = np.fmin.accumulate(values) <= 2 * values
+    return np.where(counted, values, -np.inf).max(axis=0)
 
 
 def _count_shield_steps(trial: Trial, infos: list[dict[str, Any]]) -> None:
@@ -225,16 +158,23 @@ class Recovery:
 def run_recovery(
     env: gym.Env[Any, Any], agent: str | Agent, steps: int, seed: int = 0, start: ArrayLike | None = None
 ) -> Recovery:
-    """Run an agent on a shielded `PlantEnv`, from `start` or else from a random recoverable unsafe state."""
+    """Run an agent on a shielded `PlantEnv`, from `start` or else from a random recoverable unsafe state.
+
+    `agent` is a name in `AGENTS`, or a function from the state to the environment's action.
+    """
     _, info = env.reset(seed=seed, options={"start": "unsafe" if start is None else start})
-    act = (
-        AGENTS[agent](env.get_wrapper_attr("plant"), np.random.default_rng(seed))
+    plant = env.get_wrapper_attr("plant")
+    act: Hostile = (
+        AGENTS[agent](plant, np.random.default_rng(seed))
         if isinstance(agent, str)
-        else agent
+        else lambda state, parameters=None: agent(state)
     )
     violations, values, statuses = [info["violation"]], [], []
     for _ in range(steps):
-        _, _, terminated, _, info = env.step(act(info["state"]))
+        proposal = act(info["state"], parameters_in(info, plant))
+        _, _, terminated, _, info = env.step(
+            as_proposal(env, proposal) if isinstance(agent, str) else proposal
+        )
         violations.append(info["violation"])
         values.append(info["pcbf_value"])
         statuses.append(info["shield_status"])
@@ -263,14 +203,15 @@ def compare_backends(env: gym.Env[Any, Any], steps: int, seed: int = 0) -> Agree
     """
     plant, rng = env.get_wrapper_attr("plant"), np.random.default_rng(seed)
     filters = SafetyFilter(plant), SafetyFilter(plant, backend="reference")
-    act, agreement, ended = _bang_bang(plant, rng), Agreement(steps), True
+    act, agreement, ended = AGENTS["bang-bang"](plant, rng), Agreement(steps), True
     for step in range(steps):
         if ended or step % 50 == 0:
             _, info = env.reset(seed=int(rng.integers(2**31)))
             for safety in filters:
                 safety.reset()
         proposed = act(info["state"])
-        fast, reference = (safety.filter(info["state"], proposed) for safety in filters)
+        forecast = forecast_of(env)
+        fast, reference = (safety.filter(info["state"], proposed, forecast) for safety in filters)
         if fast.status == reference.status:
             gap = float(np.max(np.abs(fast.action - reference.action) / plant.input_scale))
             agreement.largest_gap = max(agreement.largest_gap, gap)
@@ -284,7 +225,7 @@ def compare_backends(env: gym.Env[Any, Any], steps: int, seed: int = 0) -> Agree
         else:
             agreement.only_fast_is_safe += fast.status == Status.SAFE
             agreement.only_reference_is_safe += reference.status == Status.SAFE
-        _, _, terminated, truncated, info = env.step(as_action(fast.action, env.action_space))
+        _, _, terminated, truncated, info = env.step(as_action(fast.action, env.action_space, plant))
         ended = terminated or truncated
     return agreement
 

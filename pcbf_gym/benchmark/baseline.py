@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcbf_gym.analysis.features import features_of
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter
@@ -25,6 +26,11 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, safety: SafetyFilter) -> Design:
         plant = safety.plant
+        if features := features_of(plant) + ["a backup"] * (safety.terminal.kind == "backup"):
+            raise ValueError(
+                f"The baselines solve the paper's problem, and would ignore {' and '.join(features)}. "
+                "Time this plant's filter with pcbf-gym check."
+            )
         if safety.terminal.kind != "point":
             return cls(plant, safety.horizon, safety.terminal.set)
         point = plant.equilibrium[0] if isinstance(plant.terminal, str | None) else plant.terminal

@@ -15,7 +15,7 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument
     add("env", metavar="ID", help="a registered id, or module:Id")
-    add("--steps", type=int, default=1000, metavar="N", help="steps of a bang-bang agent (default: 1000)")
+    add("--steps", type=int, default=1000, metavar="N", help="steps of a hostile agent (default: 1000)")
     add("--samples", type=int, default=400, metavar="N", help="states for the safe share (default: 400)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
     add("--out", type=Path, metavar="FILE", help="the plot: .png, .pdf or .svg (default: runs/check/ID.png)")
