@@ -72,9 +72,13 @@ def group(runs: Iterable[Run]) -> list[Comparison]:
     return comparisons
 
 
+def phase_as_trained(run: Run) -> str:
+    return "shield_on" if run.settings.shielded else "shield_off"
+
+
 def as_trained(run: Run) -> list[Episode]:
     """The held-out episodes with the shield on or off, as it was in training."""
-    return run.episodes["shield_on" if run.settings.shielded else "shield_off"]
+    return run.episodes[phase_as_trained(run)]
 
 
 def pooled(runs: Iterable[Run], phase: str) -> list[Episode]:

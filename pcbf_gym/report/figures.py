@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pcbf_gym.report import curves, portraits
-from pcbf_gym.report.comparison import Comparison
+from pcbf_gym.report.comparison import Comparison, phase_as_trained
 from pcbf_gym.report.style import PANEL_SIZE, house_style
+from pcbf_gym.training.store import Run
 
 _DPI = 150
 
@@ -53,15 +54,11 @@ def galleries(comparison: Comparison) -> Iterator[Gallery]:
     note = "Lines are means over seeds. Bands are 95% bootstrap intervals, and need two seeds or more."
     yield Gallery("Training", note, over_training)
 
-    note = (
-        "The first seed of each method. The grey region is the state set, dots are states sampled during "
-        "training, and lines are held-out episodes, which start at the circles."
-    )
     phases = [
         picture(f"phase-{method}", portraits.phase_portrait, runs[0])
         for method, runs in comparison.methods.items()
     ]
-    yield Gallery("Where the agents went", note, phases)
+    yield Gallery("Where the agents went", _portrait_note(comparison.first), phases)
 
     run = next(iter((shielded or comparison.methods).values()))[0]
     if any(episode.budget for episode in run.episodes.get("recovery_shield_on", ())):
@@ -74,6 +71,22 @@ def galleries(comparison: Comparison) -> Iterator[Gallery]:
             picture("recovery-budget", portraits.violation_against_budget, comparison),
         ]
         yield Gallery("Recovery from unsafe starts", note, pictures)
+
+
+def _portrait_note(run: Run) -> str:
+    phase = phase_as_trained(run)
+    one_episode = portraits.shows_one_episode(run, phase)
+    sentences = {
+        "The first seed of each method. The grey region is the state set.": True,
+        "Dots are states sampled during training, and lines are held-out episodes, which start at the "
+        "circles.": not one_episode,
+        "The line is the first held-out episode, which starts at the circle.": one_episode,
+        f"Red is what the constraints forbid{' in that episode' * one_episode}.": phase in run.scenes,
+        "Where that changes along the path, it is drawn as it was at the star: the first violation, or else "
+        "the closest approach.": one_episode,
+        "Constraints on other states alone are not drawn.": run.environment["plane"].get("hides_constraints"),
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)
 
 
 def overview(comparisons: Sequence[Comparison]) -> Picture:

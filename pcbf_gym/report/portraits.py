@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from pcbf_gym.report.comparison import Comparison, pooled
+from pcbf_gym.analysis.scene_plot import draw_faces, draw_scene
+from pcbf_gym.analysis.scenes import Scene
+from pcbf_gym.report.comparison import Comparison, phase_as_trained, pooled
 from pcbf_gym.report.style import COLOURS
 from pcbf_gym.training.store import Run
 
@@ -15,19 +17,29 @@ _VIEW = 1.8  # half-widths of the state set shown on each side of its middle
 
 def phase_portrait(axes: Axes, run: Run) -> None:
     """States sampled during training, and held-out episodes with the shield as it was in training."""
-    method = run.settings.method
-    _draw_plane(axes, run.environment["plane"])
-    x, y = np.transpose(run.traces["training"])
-    axes.scatter(x, y, s=5, color=COLOURS[method], alpha=0.35, linewidths=0, rasterized=True)
-    _draw_paths(axes, run.traces["shield_on" if run.settings.shielded else "shield_off"], "#222222")
-    axes.set_title(f"Phase portrait: {method}")
+    method, phase = run.settings.method, phase_as_trained(run)
+    _draw_plane(axes, run.environment["plane"], run.scenes.get(phase))
+    if not shows_one_episode(run, phase):
+        x, y = np.transpose(run.traces["training"])
+        axes.scatter(x, y, s=5, color=COLOURS[method], alpha=0.35, linewidths=0, rasterized=True)
+        _draw_paths(axes, run.traces[phase], "#222222")
+        axes.set_title(f"Phase portrait: {method}")
+    else:
+        _draw_paths(axes, run.traces[phase][:1], COLOURS[method])
+        axes.set_title(f"One episode: {method}")
 
 
 def recovery_paths(axes: Axes, run: Run) -> None:
-    paths = run.traces["recovery_shield_on"]
-    _draw_plane(axes, run.environment["plane"], in_view=np.concatenate(paths))
+    phase = "recovery_shield_on"
+    paths = run.traces[phase][: 1 if shows_one_episode(run, phase) else None]
+    _draw_plane(axes, run.environment["plane"], run.scenes.get(phase), in_view=np.concatenate(paths))
     _draw_paths(axes, paths, COLOURS[run.settings.method])
     axes.set_title("Recovery paths, shield on")
+
+
+def shows_one_episode(run: Run, phase: str) -> bool:
+    """Other episodes had other constraints, and would seem to break those of the first."""
+    return phase in run.scenes and not run.scenes[phase].is_shared
 
 
 def violation_against_budget(axes: Axes, comparison: Comparison) -> None:
@@ -48,17 +60,18 @@ def violation_against_budget(axes: Axes, comparison: Comparison) -> None:
         axis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
 
 
-def _draw_plane(axes: Axes, plane: dict[str, Any], in_view: np.ndarray | None = None) -> None:
+def _draw_plane(
+    axes: Axes, plane: dict[str, Any], scene: Scene | None, in_view: np.ndarray | None = None
+) -> None:
     low, high = np.array(plane["low"]), np.array(plane["high"])
     middle, reach = (low + high) / 2, _VIEW * (high - low) / 2
     if in_view is not None:
         reach = np.clip(1.05 * np.abs(in_view - middle).max(axis=0), reach, 5 * reach)
-    corners = middle + 2 * reach * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    for *normal, bound in plane["constraints"]:
-        corners = _clip(corners, np.array(normal), bound)
-    axes.fill(*corners.T, facecolor="#f1f1f1", edgecolor="#555555", linewidth=1, zorder=0)
     (left, bottom), (right, top) = middle - reach, middle + reach
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel=plane["names"][0], ylabel=plane["names"][1])
+    if scene is not None:
+        draw_scene(axes, scene)
+    draw_faces(axes, plane["constraints"])
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5))
 
@@ -67,15 +80,3 @@ def _draw_paths(axes: Axes, paths: list[list[list[float]]], colour: str) -> None
     for path in paths:
         x, y = np.array(path).T
         axes.plot(x, y, color=colour, linewidth=0.8, marker="o", markevery=[0], markersize=4, mfc="white")
-
-
-def _clip(polygon: np.ndarray, normal: np.ndarray, bound: float) -> np.ndarray:
-    """The part of a convex polygon where `normal @ point <= bound`."""
-    kept = []
-    for point, following in zip(polygon, np.roll(polygon, -1, axis=0), strict=True):
-        here, there = normal @ point - bound, normal @ following - bound
-        if here <= 0:
-            kept.append(point)
-        if here * there < 0:
-            kept.append(point + (following - point) * here / (here - there))
-    return np.reshape(kept, (-1, 2))

@@ -71,6 +71,8 @@ def results(comparisons: Sequence[Comparison]) -> Table:
     )
     if cost_columns:
         note += " Calibration is the data that the shield's model cost before training, once for all seeds."
+    reasons = {each.env: each.first.environment.get("no_mpc") for each in comparisons if not each.mpc}
+    note += "".join(f" {env} has no MPC: {reason}." for env, reason in reasons.items() if reason)
     return Table("results", "Results", note, _GROUP + columns, rows)
 
 

@@ -11,19 +11,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from pcbf_gym.training.hyperparameters import METHOD_KEYS
+from pcbf_gym.training.hyperparameters import ALGOS_FOR, METHOD_KEYS
 from pcbf_gym.training.scaling import Scaling
 from pcbf_gym.training.settings import RunSettings
 from pcbf_gym.training.store import MODEL_FILE, load_run
 
-_ALGORITHMS: dict[str | None, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+_ALGORITHMS: dict[str | None, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
 _NOT_FOR_SB3 = METHOD_KEYS | {"n_envs", "normalize_reward"}
 
 
@@ -37,7 +37,7 @@ class Agent:
         self.model = model
         self._scaling = scaling
 
-    def __call__(self, observation: Any) -> np.ndarray:
+    def __call__(self, observation: Any) -> Any:
         flat = np.asarray(gym.spaces.flatten(self._scaling.observation_space, observation))
         action, _ = self.model.predict(self._scaling.to_network(flat), deterministic=True)
         return self._scaling.to_environment(action)
@@ -55,6 +55,7 @@ def load_agent(run_folder: str | os.PathLike[str], env: gym.Env[Any, Any]) -> Ag
             f"the agent was trained on {run.settings.env}, with {len(scaling.mean)} observations, "
             f"but this environment has {observed}"
         )
+    check_algo_fits(run.settings.algo, env.action_space, "this environment")
     path = Path(run_folder, MODEL_FILE)
     model = _blank_model(run.settings, scaling)
     try:
@@ -79,6 +80,15 @@ def build_model(settings: RunSettings, env: VecEnv, seed: int | None) -> BaseAlg
     model = _ALGORITHMS[settings.algo]("MlpPolicy", env, seed=seed, device="cpu", **options)
     model.set_logger(Logger(folder=None, output_formats=[]))  # the default one leaves folders behind
     return model
+
+
+def check_algo_fits(algo: str | None, action_space: gym.Space[Any], env_name: str) -> None:
+    kind = "continuous" if isinstance(action_space, gym.spaces.Box) else "discrete"
+    if algo not in ALGOS_FOR[kind]:
+        raise ValueError(
+            f"{algo} cannot act in {env_name}, whose actions are {kind}: {action_space}. "
+            f"Choose from {', '.join(ALGOS_FOR[kind])}, or another environment"
+        )
 
 
 def check_model_builds(settings: RunSettings, scaling: Scaling) -> None:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from pcbf_gym.analysis.forecasts import forecast_of, path_of
 from pcbf_gym.environments.judge import StateJudge
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.subject import Subject
 
-Policy = Callable[[Any], np.ndarray]
+Policy = Callable[[Any], Any]
 # Called after each reset with the environment and the episode's seed.
 Controller = Callable[[gym.Env[Any, Any], int], Policy]
 # Called at each state with the environment and the episode's seed.
@@ -36,6 +37,7 @@ PHASES = {
 class Played(NamedTuple):
     episode: Episode
     states: np.ndarray
+    parameters: np.ndarray | None = None  # those that held at each state
 
 
 def play(
@@ -73,16 +75,20 @@ def _play_one(
 ) -> Played:
     observation, info = env.reset(seed=seed)
     policy = controller(env, seed)
-    episode = Episode.begin(info, start_is_safe or bool(safety.is_safe(info["state"])))
+
+    def is_safe(state: np.ndarray) -> bool:
+        return bool(safety.is_safe(state, forecast_of(env)))
+
+    episode = Episode.begin(info, start_is_safe or is_safe(info["state"]))
     if episode.steps_to_safety is None:
-        budget = float(safety.value(info["state"]))
+        budget = float(safety.value(info["state"], forecast_of(env)))
         episode.budget = budget if math.isfinite(budget) else None
-    states = [info["state"]]
+    infos = [info]
     on_frame(env, seed)
     while not episode.finished:
         observation, reward, terminated, truncated, info = env.step(policy(observation))
-        episode.add(float(reward), info, safety.is_safe)
+        episode.add(float(reward), info, is_safe)
         episode.finished = bool(terminated or truncated)
-        states.append(info["state"])
+        infos.append(info)
         on_frame(env, seed)
-    return Played(episode, np.array(states))
+    return Played(episode, *path_of(infos, env.get_wrapper_attr("plant")))

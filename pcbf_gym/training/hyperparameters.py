@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-DEFAULT_STEPS = {"ppo": 160_000, "sac": 20_000, "td3": 20_000}
+DEFAULT_STEPS = {"ppo": 160_000, "sac": 20_000, "td3": 20_000, "dqn": 100_000}
 MAX_ENVS = 1000
 
 _OFF_POLICY = {
@@ -37,6 +37,21 @@ ALGO_DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "sac": {**_OFF_POLICY, "ent_coef": "auto_0.1"},
     "td3": {**_OFF_POLICY, "action_noise_std": 0.1},
+    "dqn": {
+        "n_envs": 8,
+        "gamma": 0.98,
+        "learning_rate": 1e-3,
+        "anneal_learning_rate": True,
+        "learning_starts": 1000,
+        "batch_size": 128,
+        "train_freq": 1,
+        "gradient_steps": 1,
+        "n_steps": 5,
+        "target_update_interval": 500,
+        "exploration_fraction": 0.3,
+        "exploration_final_eps": 0.05,
+        "policy_kwargs": {"net_arch": [64, 64]},
+    },
 }
 METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "unshielded": {},
@@ -45,6 +60,7 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "shielded": {"correction_penalty": 1.0},
     "shielded-no-penalty": {},
 }
+ALGOS_FOR = {"continuous": ("ppo", "sac", "td3"), "discrete": ("ppo", "dqn")}  # by the kind of actions
 SHIELDED_METHODS = ("shielded", "shielded-no-penalty")
 METHOD_KEYS = frozenset(key for defaults in METHOD_DEFAULTS.values() for key in defaults)
 
@@ -55,11 +71,13 @@ _OTHER_KEYS = {
     | {"clip_range", "clip_range_vf", "normalize_advantage", "vf_coef", "max_grad_norm", "target_kl"},
     "sac": _SB3_SHARED | {"buffer_size", "target_update_interval", "target_entropy", "use_sde_at_warmup"},
     "td3": {"buffer_size", "policy_delay", "target_policy_noise", "target_noise_clip"},
+    "dqn": {"buffer_size", "tau", "exploration_initial_eps", "max_grad_norm"},
 }
 _COUNTS = {"n_envs", "n_steps", "batch_size", "n_epochs", "buffer_size", "train_freq", "policy_delay"}
 _COUNTS |= {"target_update_interval"}
 _WHOLE = _COUNTS | {"learning_starts", "gradient_steps", "sde_sample_freq"}
 _FRACTIONS = {"gamma", "gae_lambda", "tau", "cost_limit"}
+_FRACTIONS |= {"exploration_fraction", "exploration_initial_eps", "exploration_final_eps"}
 _FLAGS = {"anneal_learning_rate", "normalize_reward", "normalize_advantage", "use_sde", "use_sde_at_warmup"}
 
 
@@ -124,6 +142,8 @@ def _expectation_missed(algo: str, key: str, value: Any) -> str | None:
         return None
     if type(value) not in ((int,) if key in _WHOLE else (int, float)):
         return "a whole number" if key in _WHOLE else "a number"
+    if key == "exploration_fraction" and value == 0:  # SB3 would divide by it, at the first step
+        return "above 0"
     special_lows = {"gradient_steps": -1, "sde_sample_freq": -1, "target_entropy": -math.inf}
     low = special_lows.get(key, int(key in _COUNTS))
     high = 1 if key in _FRACTIONS else MAX_ENVS if key == "n_envs" else math.inf

@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pcbf_gym.analysis.scenes import scene_of
 from pcbf_gym.model.measurements import Measurements
 from pcbf_gym.training.agent import one_torch_thread
 from pcbf_gym.training.evaluation import PHASES, Controller, play, random_controller
@@ -80,6 +81,10 @@ def _evaluate(run: Run, subject: Subject, controller: Controller, name: str) -> 
     run.episodes[name] = [each.episode for each in played]
     axes = run.environment["plane"]["axes"]
     run.traces[name] = [_rounded(each.states[:, axes]) for each in played[:_EPISODES_TRACED]]
+    first, *others = played[:_EPISODES_TRACED]
+    seen = [each.states for each in others]
+    if run.settings.algo and (scene := scene_of(subject.plant, axes, first.states, first.parameters, seen)):
+        run.scenes[name] = scene
 
 
 def _rounded(points: np.ndarray) -> list[list[float]]:

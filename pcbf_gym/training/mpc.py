@@ -7,8 +7,11 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 
+from pcbf_gym.analysis.features import features_of
 from pcbf_gym.environments import PlantEnv
-from pcbf_gym.model import Plant
+from pcbf_gym.environments.window import steady_state
+from pcbf_gym.model import Plant, Polytope
+from pcbf_gym.model.sets import outer_polytope
 from pcbf_gym.training.evaluation import Policy
 
 HORIZON = 100
@@ -25,6 +28,21 @@ def knows_the_task(env: gym.Env[Any, Any]) -> bool:
     return isinstance(env.unwrapped, PlantEnv) and env.unwrapped.task.target() is not None
 
 
+def why_no_mpc(env: gym.Env[Any, Any], plant: Plant, filter_options: dict[str, Any]) -> str | None:
+    """Where this reference does not apply, a study leaves it out, and its report gives the reason."""
+    if reason := _beyond_the_mpc(plant):
+        return reason
+    if not knows_the_task(env):
+        return "it needs the goal or regulation task of a PlantEnv"
+    return "it cannot plan with a delay" if "delay" in filter_options else None
+
+
+def _beyond_the_mpc(plant: Plant) -> str | None:
+    if features := features_of(plant):
+        return f"it plans within fixed polytopes, and the plant has {' and '.join(features)}"
+    return "it starts from a steady state, and the plant has none" if steady_state(plant) is None else None
+
+
 class TaskMPC:
     """Maximises the sum of the task's own rewards over a long horizon, inside the state and input sets.
 
@@ -33,6 +51,8 @@ class TaskMPC:
     """
 
     def __init__(self, plant: Plant) -> None:
+        if reason := _beyond_the_mpc(plant):
+            raise ValueError(f"The MPC reference cannot control this plant: {reason}.")
         self._plant = plant
         self._state_scale, self._input_scale = plant.state_scale, plant.input_scale
         x, u = ca.SX.sym("x", plant.state_dim), ca.SX.sym("u", plant.input_dim)
@@ -85,8 +105,8 @@ class _Problem:
         self, plant: Plant, step: ca.Function, loss: Callable[[ca.SX], ca.SX], ipopt: dict[str, Any]
     ) -> None:
         n, m = plant.state_dim, plant.input_dim
-        state_H, state_h = _scaled_rows(plant.state_set.H, plant.state_set.h, plant.state_scale)
-        input_H, input_h = _scaled_rows(plant.input_set.H, plant.input_set.h, plant.input_scale)
+        state_H, state_h = _scaled_rows(outer_polytope(plant.state_set), plant.state_scale)
+        input_H, input_h = _scaled_rows(outer_polytope(plant.input_set), plant.input_scale)
         before, stage, target = (
             ca.SX.sym("before", n),
             ca.SX.sym("stage", m + n + 1),
@@ -122,6 +142,7 @@ class _Problem:
         return stages if np.isfinite(stages).all() else guess
 
 
-def _scaled_rows(H: np.ndarray, h: np.ndarray, scale: np.ndarray) -> tuple[ca.DM, np.ndarray]:
+def _scaled_rows(polytope: Polytope, scale: np.ndarray) -> tuple[ca.DM, np.ndarray]:
+    H, h = polytope.H, polytope.h
     lengths = np.linalg.norm(H * scale, axis=1)
     return ca.sparsify(ca.DM(H * scale / lengths[:, None])), h / lengths - _BACK_OFF

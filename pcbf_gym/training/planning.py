@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from pcbf_gym.model.measurements import NotMeasuredError
-from pcbf_gym.training.agent import check_model_builds
+from pcbf_gym.training.agent import check_algo_fits, check_model_builds
 from pcbf_gym.training.job import Job
-from pcbf_gym.training.mpc import knows_the_task
+from pcbf_gym.training.mpc import why_no_mpc
 from pcbf_gym.training.scaling import Scaling
 from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, file_name, first_conflict
 from pcbf_gym.training.store import Run, load_study, same_environment
@@ -27,18 +27,23 @@ def missing_jobs(wanted: Sequence[RunSettings], out: Path) -> list[Job]:
     if conflict := first_conflict([*(run.settings for run in stored), *wanted]):
         raise ValueError(f"{out} holds runs with other settings: the stored {conflict}. {_ADVICE}")
 
+    env_ids = dict.fromkeys(run.env for run in wanted)
+    found = {env_id: _unchanged(env_id, stored, out) for env_id in env_ids}
+    for env_id, algo in dict.fromkeys((run.env, run.algo) for run in wanted):
+        check_algo_fits(algo, found[env_id][0].action_space, env_id)
+
     shipped, references = {}, []
-    for env_id in dict.fromkeys(run.env for run in wanted):
+    for env_id, (subject, description) in found.items():
         runs = [run for run in wanted if run.env == env_id]
-        subject, description = _unchanged(env_id, [run for run in stored if run.settings.env == env_id], out)
+        save_plants(out / file_name(env_id), subject.measurements)
         if runs[0].start == "unsafe" and not subject.has_unsafe_starts:
             raise ValueError(f"{env_id} cannot be asked for unsafe starts: only a PlantEnv offers them")
         with subject.unshielded() as env:
             size = gym.spaces.flatdim(env.observation_space)
             for run in {run.algo: run for run in runs}.values():
                 check_model_builds(run, Scaling.of(env, np.zeros(size), np.ones(size)))
-            has_mpc = knows_the_task(env) and "delay" not in subject.filter_options  # it plans with none
-            methods = (MPC, RANDOM) if has_mpc else (RANDOM,)
+            description["no_mpc"] = why_no_mpc(env, subject.plant, subject.filter_options)
+        methods = (RANDOM,) if description["no_mpc"] else (MPC, RANDOM)
         references += [RunSettings(env_id, method, runs[0].eval_episodes) for method in methods]
         shipped[env_id] = cloudpickle.dumps(subject.spec), description, subject.measurements
 
@@ -52,7 +57,8 @@ def missing_jobs(wanted: Sequence[RunSettings], out: Path) -> list[Job]:
 
 
 def _unchanged(env_id: str, stored: list[Run], out: Path) -> tuple[Subject, dict[str, Any]]:
-    """The environment and its description, if it is that of the stored runs. A measured plant is stored."""
+    """The environment and its description, if it is that of the stored runs."""
+    stored = [run for run in stored if run.settings.env == env_id]
     folder, changed = out / file_name(env_id), f"{env_id} has changed since the runs in {out} were made"
     measurements = load_plants(folder)
     measurements.is_closed = bool(stored and measurements.plants)
@@ -63,5 +69,4 @@ def _unchanged(env_id: str, stored: list[Run], out: Path) -> tuple[Subject, dict
     description = subject.describe()
     if not all(same_environment(run.environment, description) for run in stored):
         raise ValueError(f"{changed}. {_ADVICE}")
-    save_plants(folder, subject.measurements)
     return subject, description

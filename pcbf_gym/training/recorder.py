@@ -1,12 +1,15 @@
 """Keeps the record of every training episode, from the environment's true state."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from pcbf_gym.analysis.forecasts import forecast_of, parameters_in
+from pcbf_gym.environments.judge import StateJudge
 from pcbf_gym.training.episodes import Episode
 
 _STATES_KEPT = 1500
@@ -16,14 +19,14 @@ _STEPS_BETWEEN_REPORTS = 200
 class VecRecorder(VecEnvWrapper):
     """Goes outside the shield and inside any violation cost.
 
-    `is_safe` tells when an unsafe start is over. With `starts_are_safe` it is never asked, and every
+    `judge` tells when an unsafe start is over. With `starts_are_safe` it is never asked, and every
     violation is the agent's own.
     """
 
     def __init__(
         self,
         venv: VecEnv,
-        is_safe: Callable[[np.ndarray], Any],
+        judge: StateJudge,
         starts_are_safe: bool,
         planned_steps: int,
         progress: Callable[[int], None],
@@ -31,7 +34,9 @@ class VecRecorder(VecEnvWrapper):
         super().__init__(venv)
         self.steps = 0
         self.sampled_states: list[np.ndarray] = []
-        self._is_safe, self._starts_are_safe = is_safe, starts_are_safe
+        self._judge, self._starts_are_safe = judge, starts_are_safe
+        self._envs = cast(DummyVecEnv, venv.unwrapped).envs
+        self._plant = self._envs[0].get_wrapper_attr("plant")
         self._sample_every = max(1, planned_steps // _STATES_KEPT)
         self._sampler = np.random.default_rng(0)  # a fixed stride would lock on to the episode length
         self._progress = progress
@@ -53,8 +58,8 @@ class VecRecorder(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         self.steps += self.num_envs
-        for episode, reward, info in zip(self._running, rewards.tolist(), infos, strict=True):
-            episode.add(reward, info, self._is_safe)
+        for index, (reward, info) in enumerate(zip(rewards.tolist(), infos, strict=True)):
+            self._running[index].add(reward, info, partial(self._is_safe, index, info))
         for index in np.flatnonzero(dones).tolist():
             episode, self._running[index] = self._running[index], self._begin(index)
             episode.end_step, episode.finished = self.steps, True
@@ -68,5 +73,11 @@ class VecRecorder(VecEnvWrapper):
 
     def _begin(self, index: int) -> Episode:
         info = self.unwrapped.reset_infos[index]
-        safe = self._starts_are_safe or (info["violation"] == 0 and bool(self._is_safe(info["state"])))
+        safe = self._starts_are_safe or (info["violation"] == 0 and self._is_safe(index, info, info["state"]))
         return Episode.begin(info, safe)
+
+    def _is_safe(self, index: int, info: dict[str, Any], state: np.ndarray) -> bool:
+        # After an episode's last step the environment has been reset, and has the next one's forecast.
+        is_over = "terminal_observation" in info
+        parameters = parameters_in(info, self._plant) if is_over else forecast_of(self._envs[index])
+        return bool(self._judge.is_safe(state, parameters))

@@ -1,5 +1,6 @@
 """Between an environment's own units and a network's. The scaling is fixed, and the same for every method."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from pcbf_gym.shield.numbering import DiscreteSpace, Numbering
+
 _CLIP = 10.0  # standard deviations, as in SB3's VecNormalize
 _SAMPLE_EPISODES, _SAMPLE_STEPS = 100, 5
 _FIRST_SAMPLE_SEED = 2**30
@@ -15,26 +18,35 @@ _FIRST_SAMPLE_SEED = 2**30
 
 @dataclass(frozen=True)
 class Scaling:
+    """A network gives continuous actions in [-1, 1], and a discrete one as its row of the `FiniteSet`."""
+
     observation_space: gym.Space[Any]
-    action_space: gym.spaces.Box
+    action_space: gym.spaces.Box | DiscreteSpace
     mean: np.ndarray
     spread: np.ndarray
 
     @classmethod
     def of(cls, env: gym.Env[Any, Any], mean: Any, spread: Any) -> "Scaling":
-        assert isinstance(env.action_space, gym.spaces.Box)
+        assert isinstance(env.action_space, gym.spaces.Box | DiscreteSpace)
         return cls(env.observation_space, env.action_space, np.array(mean), np.array(spread))
 
     @property
-    def network_spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Box]:
-        return gym.spaces.Box(-_CLIP, _CLIP, self.mean.shape), gym.spaces.Box(-1, 1, self.action_space.shape)
+    def network_spaces(self) -> tuple[gym.spaces.Box, gym.Space[Any]]:
+        observations, space = gym.spaces.Box(-_CLIP, _CLIP, self.mean.shape), self.action_space
+        if isinstance(space, gym.spaces.Box):
+            return observations, gym.spaces.Box(-1, 1, space.shape)
+        return observations, gym.spaces.Discrete(math.prod(Numbering(space).sizes))
 
     def to_network(self, flat_observations: np.ndarray) -> np.ndarray:
         return ((flat_observations - self.mean) / self.spread).clip(-_CLIP, _CLIP).astype(np.float32)
 
-    def to_environment(self, actions: np.ndarray) -> np.ndarray:
-        low, high = self.action_space.low, self.action_space.high
-        return (low + (actions + 1) * (high - low) / 2).clip(low, high).astype(self.action_space.dtype)
+    def to_environment(self, actions: np.ndarray) -> Any:
+        """One action, or one for each environment."""
+        space = self.action_space
+        if isinstance(space, gym.spaces.Box):
+            low, high = space.low, space.high
+            return (low + (actions + 1) * (high - low) / 2).clip(low, high).astype(space.dtype)
+        return Numbering(space).actions(actions)
 
 
 def measure_observations(shielded: gym.Env[Any, Any]) -> dict[str, list[float]]:
@@ -62,7 +74,7 @@ def measure_observations(shielded: gym.Env[Any, Any]) -> dict[str, list[float]]:
 
 
 class VecScaling(VecEnvWrapper):
-    """Shows the agent scaled observations, and takes its actions from [-1, 1]. It goes outside the shield."""
+    """Shows the agent scaled observations, and converts its actions. It goes outside the shield."""
 
     def __init__(self, venv: VecEnv, scaling: Scaling) -> None:
         super().__init__(venv, *scaling.network_spaces)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pcbf_gym.analysis.scenes import Scene
 from pcbf_gym.model.files import staging_path, write_atomically, write_through
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, METHOD_DEFAULTS
@@ -17,6 +18,7 @@ from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, first_conflict
 
 FORMAT_VERSION = 2
 RUN_FILE, EPISODES_FILE, TRACES_FILE, MODEL_FILE = "run.json", "episodes.json", "traces.json", "model.zip"
+SCENES_FILE = "scenes.json"  # only for a plant with obstacles or curved constraints
 _FAILURE_SUFFIX = ".failed.json"
 _EPISODE_FIELDS = [field.name for field in dataclasses.fields(Episode)]
 
@@ -36,6 +38,7 @@ class Run:
     training: dict[str, Any]  # steps, seconds, cpu_seconds, the observation scaling; empty for a reference
     episodes: dict[str, list[Episode]]
     traces: dict[str, list[Any]]
+    scenes: dict[str, Scene] = dataclasses.field(default_factory=dict)  # of each phase's first trace
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,9 @@ def encode_run(run: Run, model: bytes | None) -> dict[str, bytes]:
         EPISODES_FILE: json.dumps(columns, separators=(",", ":")).encode(),
         TRACES_FILE: json.dumps(run.traces, separators=(",", ":")).encode(),
     }
+    if run.scenes:
+        scenes = {phase: dataclasses.asdict(scene) for phase, scene in run.scenes.items()}
+        files[SCENES_FILE] = json.dumps(scenes, separators=(",", ":")).encode()
     return files | ({MODEL_FILE: model} if model else {})
 
 
@@ -168,7 +174,12 @@ def _decode_run(folder: Path) -> Run:
     traces = json.loads((folder / TRACES_FILE).read_bytes())
     if not episodes or traces.keys() != episodes.keys() or (trained and "training" not in episodes):
         raise ValueError("episodes or traces are missing")
-    return Run(settings, header["environment"], header["versions"], header["training"], episodes, traces)
+    environment, scenes = header["environment"], {}
+    if trained and environment["plane"].get("has_scenes"):  # or a lost file would pass for an empty world
+        scenes = {
+            phase: Scene(**each) for phase, each in json.loads((folder / SCENES_FILE).read_bytes()).items()
+        }
+    return Run(settings, environment, header["versions"], header["training"], episodes, traces, scenes)
 
 
 def _migrate_version_1(header: dict[str, Any], phases: dict[str, dict[str, list[Any]]]) -> None:

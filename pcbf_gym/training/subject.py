@@ -9,10 +9,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from pcbf_gym.analysis.features import calm_input
+from pcbf_gym.analysis.scenes import curved_rows, faces_in, plane_states, rows_drawn
 from pcbf_gym.environments import PlantEnv
-from pcbf_gym.environments.fingerprint import extent
 from pcbf_gym.environments.window import state_window
-from pcbf_gym.model import Plant, Polytope
+from pcbf_gym.model import Plant
 from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.measurements import Measurements
 from pcbf_gym.model.saved.records import plain_calibration
@@ -20,8 +21,10 @@ from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield import PCBFShield, WithPlant, plant_and_state_fn
 from pcbf_gym.shield.actions import as_action, check_action_space
 from pcbf_gym.shield.filtering import AtStart
+from pcbf_gym.shield.numbering import DiscreteSpace
 from pcbf_gym.shield.spec_options import to_plain
-from pcbf_gym.shield.with_plant import wrappers_of
+from pcbf_gym.shield.with_plant import parameter_fn_of, wrappers_of
+from pcbf_gym.training.plant_numbers import plant_numbers
 
 _EPISODE_LIMIT_IF_NONE = 1000
 _FINGERPRINT_STEPS = 3
@@ -55,6 +58,7 @@ class Subject:
     episode_limit: int
     has_unsafe_starts: bool
     measurements: Measurements
+    action_space: gym.Space[Any]
 
     @classmethod
     def named(cls, env_id: str, measurements: Measurements | None = None) -> "Subject":
@@ -70,23 +74,24 @@ class Subject:
             plant, _ = plant_and_state_fn(env)
             measurements.adopt(plant)
             shield = _shield_in(env)
-            if not check_action_space(env.action_space).is_bounded():
-                raise ValueError(f"{spec.id} needs finite action bounds for training, got {env.action_space}")
+            actions = env.action_space
+            if not (isinstance(actions, DiscreteSpace) or check_action_space(actions).is_bounded()):
+                raise ValueError(f"{spec.id} needs finite action bounds for training, got {actions}")
             options = shield.filter_options if shield else {}
             own = isinstance(env.unwrapped, PlantEnv)
             limit = spec.max_episode_steps or (own and env.get_wrapper_attr("episode_steps"))
         closed = Measurements(measurements.plants, is_closed=True)
-        return cls(spec, plant, options, limit or _EPISODE_LIMIT_IF_NONE, own, closed)
+        return cls(spec, plant, options, limit or _EPISODE_LIMIT_IF_NONE, own, closed, actions)
 
     def unshielded(self, start: str = "safe", **make_options: Any) -> gym.Env[Any, Any]:
         """The environment, with `state`, `violation` and `cost` in its `info` and a time limit."""
         with self.measurements.in_use():
             env = gym.make(self.spec, disable_env_checker=True, **make_options)
-        plant, state_fn = plant_and_state_fn(env)
+        (plant, state_fn), parameter_fn = plant_and_state_fn(env), parameter_fn_of(env)
         if shield := _shield_in(env):
             env = _without(env, shield)
         if not env.has_wrapper_attr("true_state") or (shield and not _is_own_model(shield)):
-            env = WithPlant(env, plant, state_fn)
+            env = WithPlant(env, plant, state_fn, parameter_fn)
         if "state_error" in self.filter_options and env.has_wrapper_attr("_pcbf_expect_noise"):
             bound = for_each_state(self.filter_options["state_error"], "state_error", plant)
             env.get_wrapper_attr("_pcbf_expect_noise")(bound)  # or noise would count as violations
@@ -119,21 +124,22 @@ class Subject:
         }
 
     def _fingerprint(self) -> list[float]:
-        """The sets and the time limit, and what the environment answers to a few fixed actions."""
-        sets = (self.plant.state_set, self.plant.input_set, self.plant.disturbance_set)
+        """The plant and the time limit, and what the environment answers to a few fixed actions."""
         numbers: list[Any] = [self.episode_limit, self.plant.horizon or 0]
-        numbers += [_set_numbers(each) for each in sets if each is not None]
+        numbers += plant_numbers(self.plant, self.filter_options.get("terminal", self.plant.terminal))
         # An environment that ignores its seed cannot be recognised by its steps.
         if np.array_equal(steps := self._first_steps(), self._first_steps()):
             numbers.append(steps)
         return np.concatenate([np.ravel(each) for each in numbers], dtype=float).tolist()
 
     def _first_steps(self) -> np.ndarray:
-        action = self.plant.equilibrium[1] + 0.1 * self.plant.input_scale
+        action = calm_input(self.plant) + 0.1 * self.plant.input_scale
         with self.unshielded() as env:
             seen: list[Any] = [gym.spaces.flatten(env.observation_space, env.reset(seed=0)[0])]
             for _ in range(_FINGERPRINT_STEPS):
-                _, reward, terminated, truncated, info = env.step(as_action(action, env.action_space))
+                _, reward, terminated, truncated, info = env.step(
+                    as_action(action, env.action_space, self.plant)
+                )
                 seen += [reward, info["state"]]
                 if terminated or truncated:
                     break
@@ -154,19 +160,20 @@ def _calibration_record(calibration: Calibration) -> dict[str, Any]:
     return {name: fields[name] for name in _REPORTED} | {"text": str(calibration)}
 
 
-def _set_numbers(polytope: Polytope) -> np.ndarray:
-    """Stored runs know a plain polytope by its rows. Other kinds may not have theirs at hand."""
-    return np.append(polytope.H, polytope.h) if type(polytope) is Polytope else extent(polytope)
-
-
 def _shield_in(env: gym.Env[Any, Any]) -> PCBFShield | None:
     return next((layer for layer in wrappers_of(env) if isinstance(layer, PCBFShield)), None)
 
 
 def _is_own_model(shield: PCBFShield) -> bool:
-    """Whether the environment inside the shield reports the same plant and state by itself."""
+    """Whether the environment inside the shield reports the same plant, state and parameters by itself."""
     inner = shield.env
-    return inner.has_wrapper_attr("plant") and plant_and_state_fn(inner) == (shield.plant, shield.state_fn)
+    if not inner.has_wrapper_attr("plant"):
+        return False
+    return (*plant_and_state_fn(inner), parameter_fn_of(inner)) == (
+        shield.plant,
+        shield.state_fn,
+        shield.parameter_fn,
+    )
 
 
 def _without(env: gym.Env[Any, Any], shield: PCBFShield) -> gym.Env[Any, Any]:
@@ -186,20 +193,15 @@ def _without(env: gym.Env[Any, Any], shield: PCBFShield) -> gym.Env[Any, Any]:
 
 def _plane(plant: Plant, goal_states: list[int]) -> dict[str, Any]:
     """The two states that phase portraits show, and the constraints on them alone."""
-    low, high = plant.state_set.bounding_box
-    bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
-    ranked = list(dict.fromkeys([*goal_states, *bounded, *range(plant.state_dim)]))
-    axes = (ranked * 2)[:2]
-    H, h = plant.state_set.H, plant.state_set.h
-    in_plane = ~np.delete(H, axes, axis=1).any(axis=1) & (axes[0] != axes[1])
-    rows = [[*normal, bound] for normal, bound in zip(H[in_plane][:, axes], h[in_plane], strict=True)]
-    for direction, axis in zip(np.eye(2), axes, strict=True):
-        rows += [[*direction, high[axis]], [*-direction, -low[axis]]]
+    axes = plane_states(plant, goal_states)
+    drawn = len(rows_drawn(plant, axes))
     low, high = state_window(plant)
     return {
         "axes": axes,
         "names": [plant.state_names[axis] for axis in axes],
         "low": low[axes].tolist(),
         "high": high[axes].tolist(),
-        "constraints": [[float(value) for value in row] for row in rows if np.isfinite(row[2])],
+        "constraints": faces_in(plant, axes),
+        "has_scenes": drawn > 0,
+        "hides_constraints": drawn < len(curved_rows(plant)),
     }

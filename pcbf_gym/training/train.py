@@ -39,7 +39,7 @@ def train(
         penalty = options.get("correction_penalty", 0.0)
         venv = VecPCBFShield(venv, correction_penalty=penalty, **subject.filter_options)
     starts_are_safe = subject.has_unsafe_starts and settings.start == "safe"
-    venv = recorder = VecRecorder(venv, probe.start_judge.is_safe, starts_are_safe, settings.steps, progress)
+    venv = recorder = VecRecorder(venv, probe.start_judge, starts_are_safe, settings.steps, progress)
 
     multiplier = None
     if settings.method in ("penalty", "lagrangian"):
