@@ -237,6 +237,13 @@ class Model:
         """For rows of `(x, u)`."""
         return self.successor(self.stage(chosen).T).full().T
 
+    @cached_property
+    def counters(self) -> Mask:
+        """The states that nothing else depends on, such as the distance travelled."""
+        n = self.state_dim
+        on_others = (ca.DM(self.successor.jac_sparsity(0, 0), 1).full()[:, :n] > 0) & ~np.eye(n, dtype=bool)
+        return np.asarray(~on_others.any(axis=0) & ~self.states_that_affect(np.ones(self.row_count, bool)))
+
     def states_that_affect(self, rows: Mask) -> Mask:
         """The states that these rows depend on, now or at any later step."""
         n = self.state_dim

@@ -50,9 +50,12 @@ def is_within(polytope: Polytope, errors: ArrayLike, allowance: ArrayLike) -> ND
     Each row is widened by itself, which from three dimensions on lets a little more pass along slanted edges.
     """
     points, room = np.asarray(errors, np.float64), np.asarray(allowance, np.float64)
+    low, high = polytope.bounding_box
+    if np.isinf(room).any():  # any error in these states will do
+        points = np.where(np.isinf(room), points.clip(low, high), points)
+        room = np.where(np.isinf(room), high - low, room)
     if isinstance(polytope, Hull):
         return polytope.geometry.is_near(points.reshape(-1, polytope.dim), room).reshape(points.shape[:-1])
-    low, high = polytope.bounding_box
     if polytope.is_box:
         return np.asarray(((points >= low - room) & (points <= high + room)).all(axis=-1))
     room = room + ROUNDING * np.maximum(-low, high)  # no float lies exactly on a slanted face

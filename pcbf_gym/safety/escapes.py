@@ -35,7 +35,9 @@ class Escapes:
         weights = np.where(np.arange(length) < problem.free_steps, 1.0, _END_WEIGHT)
         reads = {"x": self._states[:-1], "cost": self._costs[:-1], "holds": self._holds}
         reads |= {"held": repeated(self._held, length), "p": repeated(forecast, len(holds), 1)}
+        margins = problem.stage_part(problem.margins.aimed)[:, : problem.model.soft_count]
         reads |= {"weight": repeated(weights, len(holds), 1)}
+        reads |= {"margins": repeated(np.vstack([margins, margins[-1]]), len(holds), 1)}
         writes = {"x": self._states[1:], "cost": self._costs[1:], "z": self._plans}
         self._roll_out_all = Sweep(self._stage, reads, writes, np.full(length, len(holds))).run
         self._roll_out_first = Sweep(self._stage, reads, writes, np.ones(length)).run
@@ -47,7 +49,7 @@ class Escapes:
         return self._plan(np.argsort(self._costs[-1], kind="stable")[rank])
 
     def clear_after(self, state: Array, action: Array) -> Array | None:
-        """`action` and then the policy, if that violates nothing."""
+        """`action` and then the policy, if that seems to keep every margin."""
         self._states[0, 0], self._holds[0, 0], self._held[0] = state, 1.0, action
         self._roll_out_first()
         return self._plan(0) if self._costs[-1, 0] == 0.0 else None
@@ -56,11 +58,11 @@ class Escapes:
         return np.concatenate([self._plans[:, index], self._forecast], axis=1)
 
     def _stage(
-        self, x: ca.SX, cost: ca.SX, holds: ca.SX, held: ca.SX, p: ca.SX, weight: ca.SX
+        self, x: ca.SX, cost: ca.SX, holds: ca.SX, held: ca.SX, p: ca.SX, weight: ca.SX, margins: ca.SX
     ) -> dict[str, ca.SX]:
         model = self._problem.model
         z = ca.if_else(holds, ca.vertcat(x, held, p), self._policy(x, p))
-        excess = ca.mmax(model.rows(z)[: model.soft_count] / self._problem.soft_widths)
+        excess = ca.mmax(model.rows(z)[: model.soft_count] / self._problem.soft_widths + margins)
         return {"x": model.successor(z), "z": z[: model.size], "cost": cost + weight * ca.fmax(excess, 0)}
 
 

@@ -199,7 +199,7 @@ class Frame:
 
     @cached_property
     def is_nonholonomic(self) -> bool:
-        """Whether the plant must be under way to move along some sliding direction, as a car to move sideways."""
+        """Whether the plant can move along some direction only while under way, as a car can sideways."""
         if self.model.is_linear or self.model.backup is not None or not self.sliding.any():
             return False
         in_units = self.scale / self.state_scale[:, None]

@@ -39,6 +39,8 @@ class Planning:
         self._longer: dict[int, Planning] = {}
         rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
         self.allowed_error = rounding + problem.options.margin + _misreading(problem)
+        if self.terminal.kind in ("steady_state", "backup"):  # the other sets bound every state
+            self.allowed_error[problem.model.counters] = np.inf
 
     def decide(self, state: Array, proposal: Array, forecast: Array | None, memory: Memory) -> FilterResult:
         if forecast is None:
@@ -117,8 +119,8 @@ def _horizon_for(steps: int, limit: int) -> int:
     """One of a few lengths, so that forecasts of many lengths share their problems."""
     if steps > limit:
         raise ValueError(
-            f"The forecast has {steps + 1:,} rows, but plans are limited to {limit:,} steps. Cut it short, and "
-            "end it with a row that is as demanding as any that follows."
+            f"The forecast has {steps + 1:,} rows, but plans are limited to {limit:,} steps. Cut it short, "
+            "and end it with a row that is as demanding as any that follows."
         )
     thousands = -(-steps // HORIZONS[-1]) * HORIZONS[-1]
     return min(next((each for each in HORIZONS if each >= steps), thousands), limit)
