@@ -1,6 +1,6 @@
-"""Everything that release 3c241d7 offered is still offered. Later releases may only add to it.
+"""Everything that a release offered is still offered. Later releases may only add to it.
 
-`fixtures/surface-3c241d7.json` is what `surface()` gave on that commit. Never regenerate it.
+Each `fixtures/surface-<commit>.json` is what `surface()` gave on that commit. Never regenerate one.
 """
 
 import contextlib
@@ -20,10 +20,10 @@ import pytest
 from pcbf_gym import PCBFShield, Plant, Polytope, SafetyFilter, VectorPCBFShield, cli, plants
 
 MODULES = ["", ".analysis", ".analysis.trials", ".cli", ".environments", ".model", ".plants", ".report"]
-MODULES += [".safety", ".shield", ".training"]
+MODULES += [".identification", ".safety", ".shield", ".training"]
 COMMANDS = ["compare", "report", "evaluate", "check", "paper", "bench"]
 PLANTS = ["linear", "nonlinear", "cartpole", "quadrotor_2d", "car", "quadrotor_linear"]
-RELEASED = Path(__file__).parent / "fixtures" / "surface-3c241d7.json"
+RELEASES = ["3c241d7", "ecbd33a"]
 
 
 def parameters(function):
@@ -106,14 +106,15 @@ def surface():
     }
 
 
-def released(part):
-    return json.loads(RELEASED.read_text())[part]
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return json.loads((Path(__file__).parent / "fixtures" / f"surface-{request.param}.json").read_text())
 
 
-def test_every_released_call_still_binds_the_same_way():
+def test_every_released_call_still_binds_the_same_way(released):
     now = surface()["signatures"]
-    assert not released("signatures").keys() - now.keys()
-    for path, before in released("signatures").items():
+    assert not released["signatures"].keys() - now.keys()
+    for path, before in released["signatures"].items():
         if before is None:
             continue
         positional = [each for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
@@ -123,14 +124,14 @@ def test_every_released_call_still_binds_the_same_way():
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), path
 
 
-def test_every_released_id_flag_attribute_and_info_key_is_still_there():
-    for name, before in released("lists").items():
+def test_every_released_id_flag_attribute_and_info_key_is_still_there(released):
+    for name, before in released["lists"].items():
         assert not set(before) - set(surface()["lists"][name]), name
 
 
 @pytest.mark.parametrize("name", PLANTS)
-def test_the_built_in_plants_keep_their_equilibria_and_scales(name):
-    assert surface()["numbers"][name] == pytest.approx(released("numbers")[name], abs=1e-9)
+def test_the_built_in_plants_keep_their_equilibria_and_scales(name, released):
+    assert surface()["numbers"][name] == pytest.approx(released["numbers"][name], abs=1e-9)
 
 
 def test_a_users_plant_with_an_open_state_keeps_its_equilibrium_and_scales():
