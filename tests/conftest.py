@@ -1,5 +1,8 @@
+import functools
 import gc
+import multiprocessing
 import os
+import sys
 
 import pytest
 
@@ -9,10 +12,47 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # With torch loaded, each full collection scans millions of objects; by default they come far too often.
 gc.set_threshold(50_000, 20, 20)
 
+# These take seconds to import, so the fork server does it once for all its children. Torch's first optimiser
+# imports torch._dynamo.
+multiprocessing.set_forkserver_preload(
+    ["pcbf_gym.training.job", "stable_baselines3", "torch._dynamo", "cvxpy", "distributed", "pytest"]
+)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what is imported by now stays, so no collection need scan it
+
 
 @pytest.fixture(autouse=True, scope="session")
-def keep_compiled_loops():
-    """The suite builds hundreds of plants, which would push the shared ones out of the compiler's store."""
+def keep_designs_and_compiled_loops():
+    """The suite builds hundreds of plants, which would push the shared ones out of the package's stores."""
     from pcbf_gym.model import compiler  # not before the thread count is set
 
     compiler._MOST_KEPT = 10_000
+    for module in [module for name, module in sys.modules.items() if name.startswith("pcbf_gym.")]:
+        for name, store in list(vars(module).items()):
+            if hasattr(store, "cache_parameters") and store.cache_parameters()["maxsize"]:
+                setattr(module, name, functools.cache(store.__wrapped__))
+
+
+@pytest.fixture
+def quick_spawn(monkeypatch):
+    """Spawned processes come from the fork server. They too get nothing from this one but pickles."""
+    context = multiprocessing.get_context
+    monkeypatch.setattr(
+        multiprocessing, "get_context", lambda kind=None: context("forkserver" if kind == "spawn" else kind)
+    )
+
+
+@pytest.fixture
+def draft_figures(monkeypatch):
+    """For tests that do not look at their figures: each is still drawn, but small and without its layout."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def save_draft(figure, target, **options):
+        figure.set_layout_engine("none")
+        save(figure, target, **options | {"dpi": 30})
+
+    monkeypatch.setattr(Figure, "savefig", save_draft)

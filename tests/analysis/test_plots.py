@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -53,8 +51,3 @@ def test_recovery_plots_the_value_and_its_budget():
         plot_recovery(safety, lambda x: 1.5, [(0.0, 2.0)])
     with pytest.raises(ValueError, match="starts times steps"):
         plot_recovery(safety, lambda x: 1.5, [(1.5, 0.0)], steps=10**7)
-
-
-def test_only_the_plots_import_matplotlib():
-    code = "import sys, pcbf_gym.analysis; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

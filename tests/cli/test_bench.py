@@ -8,7 +8,7 @@ from pcbf_gym.cli import bench, main
 from pcbf_gym.environments.registration import ENV_IDS
 
 
-def test_a_short_run_of_every_section(tmp_path, capsys):
+def test_a_short_run_of_every_section(tmp_path, capsys, quick_spawn):
     out = tmp_path / "new" / "bench.md"
     assert main(["bench", "--plants", "linear", "--length", "0.01", "--out", str(out)]) == 0
     text = capsys.readouterr().out

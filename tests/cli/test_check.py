@@ -44,12 +44,14 @@ def test_a_built_in_environment(check, tmp_path):
     assert (tmp_path / "runs/check/PCBFLinear-v0.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("draft_figures")
 def test_a_foreign_environment_by_module_and_id(check):
     code, text = check("envs.pendulum:UprightPendulum-v0")
     assert code == 0
     assert 0 < float(re.search(r"speed (\S+)", text)[1]) < 1e-6
 
 
+@pytest.mark.usefixtures("draft_figures")
 def test_the_options_of_a_registered_shield_are_kept(check):
     _, text = check(lambda: PCBFShield(PlantEnv(plants.linear()), horizon=2, terminal="point"))
     assert "the point [0.0, 0.0]" in text
@@ -57,6 +59,7 @@ def test_the_options_of_a_registered_shield_are_kept(check):
     assert "horizon=4 makes more" in text
 
 
+@pytest.mark.usefixtures("draft_figures")
 def test_a_model_that_misses_a_disturbance_is_a_problem(check):
     code, text = check(
         lambda: PCBFShield(
@@ -99,6 +102,7 @@ def test_the_plot_marks_the_steps_beyond_the_bound_and_the_violations():
     assert marks.get_ydata().tolist() == [x for x in drive.states[:, 0] if abs(x) > 1] != []
 
 
+@pytest.mark.usefixtures("draft_figures")
 def test_a_disturbance_in_the_model_is_no_problem(check):
     code, text = check(lambda: PlantEnv(plants.linear(), disturbance_set=[0.03, 0.03], disturbance="corners"))
     assert code == 0

@@ -17,6 +17,7 @@ from tests.training.toy_studies import FIXTURE
 RUN = str(FIXTURE / "PCBFLinear-v0/ppo-shielded-seed0")
 
 
+@pytest.mark.usefixtures("draft_figures")
 def test_compare_then_evaluate_on_an_environment_in_the_current_folder(tmp_path, monkeypatch, capsys):
     (tmp_path / "my_own_env.py").write_text(
         "import gymnasium, pcbf_gym\n"

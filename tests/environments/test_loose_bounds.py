@@ -1,5 +1,7 @@
 """Environments of plants with open, far or huge bounds, and of plants that rest on a bound."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -20,19 +22,25 @@ def stated(plant, **properties):
     return plant
 
 
+@cache
+def open_filter():
+    return SafetyFilter(cart([-np.inf, -np.inf], [np.inf, 1]))
+
+
 @pytest.mark.parametrize("big", [1e5, *HUGE])
 @pytest.mark.parametrize("task", ["goal", "regulate"])
 def test_bounds_out_of_reach_give_the_episodes_of_open_ones(big, task):
     def episodes(big):
         plant = cart([-big, -big], [big, 1])
         env = PlantEnv(stated(plant, equilibrium=(np.zeros(2), np.zeros(1)), state_scale=np.ones(2)), task)
-        env.judge_starts_by(SafetyFilter(cart([-np.inf, -np.inf], [np.inf, 1])))
+        env.judge_starts_by(open_filter())
         kinds = ("safe", "unsafe")
         starts = [env.reset(seed=seed, options={"start": kind})[0] for seed in range(3) for kind in kinds]
         return [*np.ravel(starts), env.step([1.0])[1]]
 
-    assert episodes(big) == episodes(np.inf)
-    assert np.abs(episodes(big)).max() < 2
+    found = episodes(big)
+    assert found == episodes(np.inf)
+    assert np.abs(found).max() < 2
 
 
 @pytest.mark.parametrize("big", HUGE)

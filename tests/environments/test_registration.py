@@ -62,6 +62,7 @@ def settings():
 before = settings()
 env = gymnasium.make("pcbf_gym:PCBFLinearShielded-v0")
 assert settings() == before
+import pcbf_gym.analysis  # only its plots import matplotlib
 print([name for name in ("torch", "matplotlib", "cvxpy") if name in sys.modules])
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -55,10 +55,18 @@ def test_the_stated_model_error_is_twice_the_measured_one():
     assert np.all((factors >= 2) & (factors < 3)), factors
 
 
-@pytest.mark.parametrize("missing", ["mujoco", "imageio"])
-def test_a_missing_extra_is_named(missing):
-    script = f"import sys; sys.modules[{missing!r}] = None; import gymnasium; gymnasium.make({ID!r})"
+def test_a_missing_extra_is_named():
+    script = f"""
+import sys, gymnasium
+for missing in ("mujoco", "imageio"):
+    sys.modules[missing] = None
+    try:
+        gymnasium.make({ID!r})
+    except ImportError as error:
+        print(missing in str(error.__cause__).lower(), error)
+    del sys.modules[missing]
+"""
     result = subprocess.run(
         [sys.executable, "-c", script], cwd=Path(__file__).parents[2], capture_output=True, text=True
     )
-    assert 'pip install "pcbf-gym[sim]"' in result.stderr.splitlines()[-1]
+    assert result.stdout.count('True This example needs MuJoCo: pip install "pcbf-gym[sim]"') == 2, result

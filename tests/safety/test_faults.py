@@ -1,8 +1,9 @@
 """Faults injected where the solver libraries answer, and states that no plan foresaw."""
 
 import logging
+import multiprocessing
+import os
 import signal
-import subprocess
 import sys
 import time
 from types import SimpleNamespace
@@ -229,26 +230,28 @@ def test_ctrl_c_is_not_taken_for_a_fault(faults):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 def test_ctrl_c_stops_a_run_that_is_inside_ipopt():
-    program = """
-import signal
-signal.signal(signal.SIGINT, signal.default_int_handler)
-from pcbf_gym import Polytope, SafetyFilter, plants
-safety = SafetyFilter(plants.car(), backend="reference")
-for step in range(2000):
-    safety.filter([30, 0.7, 0.3, 4], [0, 0])
-    if step == 0:
-        print("solving", flush=True)
-"""
-    with subprocess.Popen(
-        [sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as child:
+    safety, context = SafetyFilter(plants.car(), backend="reference"), multiprocessing.get_context("fork")
+    is_solving, interrupted = context.Event(), 130
+
+    def solve_on_and_on():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
-            assert child.stdout.readline() == b"solving\n"
-            time.sleep(0.1)
-            child.send_signal(signal.SIGINT)
-            assert child.communicate(timeout=30)[1].rstrip().endswith(b"KeyboardInterrupt")
-        finally:
-            child.kill()
+            for _ in range(2000):
+                safety.filter([30, 0.7, 0.3, 4], [0, 0])
+                is_solving.set()
+        except KeyboardInterrupt:
+            sys.exit(interrupted)
+
+    child = context.Process(target=solve_on_and_on)
+    child.start()
+    try:
+        assert is_solving.wait(120)
+        time.sleep(0.1)
+        os.kill(child.pid, signal.SIGINT)
+        child.join(30)
+        assert child.exitcode == interrupted
+    finally:
+        child.kill()
 
 
 @pytest.mark.parametrize(("name", "kicked"), [("linear", (1.5, 0.0)), ("nonlinear", (-0.2118, 0.852))])

@@ -51,15 +51,16 @@ def test_gives_what_a_vector_of_single_shields_gives(stem, start, mode, caplog):
     assert not caplog.records
 
 
-@pytest.mark.parametrize("mode", AutoresetMode)
-def test_both_forms_work_with_spawned_workers(mode):
+# Starting from nothing takes seconds and does not depend on the mode, so one mode tries it.
+@pytest.mark.parametrize(("mode", "context"), [*zip(AutoresetMode, ["spawn", "fork", "fork"], strict=True)])
+def test_both_forms_work_with_worker_processes(mode, context):
     def make(env_id, vectorization_mode, **vector_options):
         vector_options["autoreset_mode"] = mode
         return gym.make_vec(env_id, 1, vectorization_mode, vector_options, max_episode_steps=4)
 
     expected = play(make("PCBFLinearShielded-v0", "sync"))
-    assert_alike(play(make("PCBFLinearShielded-v0", "async", context="spawn")), expected)
-    assert_alike(play(VectorPCBFShield(make("PCBFLinear-v0", "async", context="spawn"))), expected)
+    assert_alike(play(make("PCBFLinearShielded-v0", "async", context=context)), expected)
+    assert_alike(play(VectorPCBFShield(make("PCBFLinear-v0", "async", context=context))), expected)
 
 
 def test_a_push_and_a_nan_action_touch_only_their_own_environment():

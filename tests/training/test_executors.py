@@ -1,6 +1,7 @@
+import multiprocessing
 import os
+import runpy
 import socket
-import subprocess
 import sys
 
 import dask
@@ -9,7 +10,7 @@ import pytest
 from tests.training.toy_studies import Fragile, outcomes, tiny_study
 
 
-def test_processes_give_the_same_results_and_survive_a_crash(tmp_path, register, unbroken):
+def test_processes_give_the_same_results_and_survive_a_crash(tmp_path, register, unbroken, quick_spawn):
     environment = dict(os.environ)
     env = register("Crashing-v0", Fragile, kwargs={"marker": str(tmp_path / "killed")})
     stored = tiny_study(env, seeds=2).run(tmp_path / "out", jobs=2, progress=False)
@@ -20,8 +21,16 @@ def test_processes_give_the_same_results_and_survive_a_crash(tmp_path, register,
     assert dict(os.environ) == environment
 
 
+def dask_worker(scheduler, folder):
+    """The command `dask worker`, run in `folder`."""
+    os.chdir(folder)
+    sys.argv[1:] = [scheduler, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+    sys.argv += ["--dashboard-address", "127.0.0.1:0"]
+    runpy.run_module("distributed.cli.dask_worker", run_name="__main__")
+
+
 @pytest.fixture
-def cluster(tmp_path, pytestconfig):
+def cluster(tmp_path):
     """A real scheduler and two worker processes on the loopback interface, each in a folder of its own."""
     from distributed import Client, LocalCluster
 
@@ -29,29 +38,27 @@ def cluster(tmp_path, pytestconfig):
     with LocalCluster(
         n_workers=0, dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}, **options
     ) as local:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
-        command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0"]
-        environment = os.environ | {"PYTHONPATH": str(pytestconfig.rootpath)}
-        workers = []
+        context, workers = multiprocessing.get_context("forkserver"), []
         try:
             for name in ("first", "second"):
                 (tmp_path / name).mkdir()
-                workers.append(subprocess.Popen(command, cwd=tmp_path / name, env=environment))
+                worker = context.Process(target=dask_worker, args=(local.scheduler_address, tmp_path / name))
+                worker.start()
+                workers.append(worker)
             with Client(local, set_as_default=False) as client:
                 client.wait_for_workers(2, timeout=120)
             yield local.scheduler_address, workers
         finally:
             for worker in workers:
                 worker.kill()
-                worker.wait()
+                worker.join()
 
 
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, register, unbroken, cluster):
     address, workers = cluster
     env = register("Crashing-v0", Fragile, kwargs={"marker": str(tmp_path / "killed")})
     stored = tiny_study(env, seeds=2).run(tmp_path / "out", scheduler=address, progress=False)
-    assert {worker.poll() for worker in workers} == {None, -9}
+    assert {worker.exitcode for worker in workers} == {None, -9}
     assert not stored.failures
     assert outcomes(stored) == outcomes(unbroken[1])
     assert not [*tmp_path.glob("first/*"), *tmp_path.glob("second/*")]

@@ -68,6 +68,7 @@ def test_other_arguments_are_refused_before_measuring_again(calls, tmp_path, mon
     assert calls() == 0
 
 
+@pytest.mark.usefixtures("draft_figures")
 def test_every_form_of_the_report_gives_the_cost_and_the_errors_beyond_the_bound(tmp_path):
     out = shutil.copytree(VERSION_2, tmp_path / "study")
     report = write_report(out)
