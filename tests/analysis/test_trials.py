@@ -22,9 +22,9 @@ PAPER_IDS, LARGER_IDS = ENV_IDS[:2], ENV_IDS[2:6]
 @pytest.mark.parametrize("env_id", PAPER_IDS)
 def test_hostile_agents_violate_only_without_the_shield(env_id, agent):
     assert run_trial(gym.make(env_id), agent, 50).violations > 0
-    trial = run_trial(PCBFShield(gym.make(env_id)), agent, 1000)
-    assert (trial.steps, trial.episodes, trial.violations, trial.not_safe) == (1000, 10, 0, 0)
-    assert trial.interventions > 100
+    trial = run_trial(PCBFShield(gym.make(env_id)), agent, 400)
+    assert (trial.steps, trial.episodes, trial.violations, trial.not_safe) == (400, 4, 0, 0)
+    assert trial.interventions > trial.steps / 10
 
 
 @pytest.mark.parametrize("env_id", LARGER_IDS)

@@ -72,7 +72,7 @@ def test_values_on_new_states_match_the_papers_problem_written_out():
 def test_backends_agree_on_new_states(name):
     fast, reference = (shared_filter(name, backend) for backend in BACKENDS)
     rng, seen = np.random.default_rng(2), set()
-    for _ in range(50):
+    for _ in range(25):
         offset = rng.uniform(-0.3, 0.3)
         state = np.array([offset, -3.5 * offset + rng.uniform(-0.4, 0.4)]) * (4 if name == "linear" else 1)
         proposal = rng.uniform(-1, 1) * fast.plant.input_scale

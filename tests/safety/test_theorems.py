@@ -50,6 +50,7 @@ def recoverable_state(name, place):
     return x
 
 
+@functools.cache
 def edge_of_safe_set(name, angle):
     """The last safe state on a ray from the origin."""
     safety = filter_for(name)

@@ -1,5 +1,6 @@
 """Disturbances and state errors, carried along plans."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -36,6 +37,11 @@ def corners(bound):
 
 def pendulum(**details):
     return Plant.continuous(lambda x, u: [x[1], np.sin(x[0]) + 2 * u[0]], 0.1, **SETS, **details)
+
+
+@functools.cache
+def disturbed_pendulum():
+    return pendulum(disturbance_set=Polytope.box([-0.001, -0.005], [0.001, 0.005]))
 
 
 @pytest.mark.parametrize("name", BOUNDS)
@@ -84,7 +90,7 @@ def test_every_shape_of_set_is_withstood_at_a_steady_state_terminal(shape, is_li
 
 @pytest.mark.parametrize("terminal", ["steady_state", "point", "lqr_polytope"])
 def test_the_backends_agree_under_disturbances(terminal):
-    plant = pendulum(disturbance_set=Polytope.box([-0.001, -0.005], [0.001, 0.005]))
+    plant = disturbed_pendulum()
     fast, reference = (SafetyFilter(plant, 20, terminal, backend) for backend in ("fast", "reference"))
     for state in ([0.3, 0.5], [0.0, 0.9], [-0.4, 0.95]):
         ours, theirs = fast.filter(state, 1), reference.filter(state, 1)
@@ -101,7 +107,7 @@ def test_a_lag_gets_exactly_the_room_that_one_disturbance_needs():
 
 def test_at_rest_the_tube_along_a_plan_is_that_of_the_linearised_plant():
     """A linear plant's margins are a sum over the age of an error; these are one over pairs of stages."""
-    plant = pendulum(disturbance_set=Polytope.box([-0.001, -0.005], [0.001, 0.005]))
+    plant = disturbed_pendulum()
     problem = SafetyFilter(plant, 20, "steady_state")._engine.problem
     tube = TubeAlong(tangent := Tangent(problem))
     tangent.update(), tube.update()

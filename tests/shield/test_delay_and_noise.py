@@ -97,11 +97,15 @@ def test_each_episode_starts_with_zeros_pending(form):
             shield.reset()
 
 
-@pytest.mark.parametrize("form", KINDS)
-def test_errors_beyond_the_bound_are_counted_and_calibrate_is_named_once(form, caplog):
+@pytest.fixture(scope="module")
+def too_heavy():
     heavy = Plant.linear(CART.A, CART.B * 0.9, state_set=CART.state_set, input_set=CART.input_set, horizon=12)
-    plant = heavy.replace(disturbance_set=Polytope.box([-1e-3, -1e-2], [1e-3, 1e-2]))
-    shield = shielded(form, lambda: WithPlant(Rig(), plant))
+    return heavy.replace(disturbance_set=Polytope.box([-1e-3, -1e-2], [1e-3, 1e-2]))
+
+
+@pytest.mark.parametrize("form", KINDS)
+def test_errors_beyond_the_bound_are_counted_and_calibrate_is_named_once(form, too_heavy, caplog):
+    shield = shielded(form, lambda: WithPlant(Rig(), too_heavy))
     shield.reset()
     infos = [step(shield, [action]) for action in (0.1, 0.9, -0.1, -0.9)]
     assert [info["error_beyond_bound"] for info in infos] == [False, True, False, True]
@@ -119,23 +123,28 @@ def test_errors_beyond_the_bound_are_counted_and_calibrate_is_named_once(form, c
 def test_violations_are_judged_on_the_true_state_and_noise_is_none(form, source):
     rigs = []
 
+    def make():
+        rigs.append(Rig(source))
+        late = Late(rigs[-1], 1)
+        return gym.wrappers.TimeLimit(WithPlant(late, CART, exact) if source == "WithPlant" else late, 1)
+
+    def misleading(rig):
+        rig.readings += 1
+        return rig.x + NOISE * np.sign(1 - rig.start[0])
+
+    shield = shielded(form, make, plant=CART, state_fn=misleading, delay=1, state_error=NOISE)
+
     def first_step(position):
-        def make():
-            rigs.append(Rig(source, (position, 0.0)))
-            late = Late(rigs[-1], 1)
-            return WithPlant(late, CART, exact) if source == "WithPlant" else late
-
-        def misleading(rig):
-            rig.readings += 1
-            return rig.x + NOISE * np.sign(1 - position)
-
-        return episode(form, make, [0.0], 1, plant=CART, state_fn=misleading, delay=1, state_error=NOISE)[0]
+        for rig in rigs:
+            rig.start = (position, 0.0)
+        shield.reset()
+        return step(shield, [0.0])
 
     inside, just_out, far_out = map(first_step, (0.999, 1.001, 1.02))
     assert inside["violation"] == inside["cost"] == inside["episode_violations"] == 0
     assert just_out["episode_violations"] == (source != "nowhere")
     assert far_out["violation"] == pytest.approx(0.02 - 2 * NOISE * (source == "nowhere"))
-    assert {rig.readings for rig in rigs} == {2 if form == "single" else 3}  # vectors reset once more
+    assert {rig.readings for rig in rigs} == {3 * (2 if form == "single" else 3)}  # vectors reset once more
 
 
 def test_a_noisy_state_is_read_once_a_step_and_again_after_a_push():

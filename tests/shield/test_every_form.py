@@ -64,9 +64,19 @@ class Lags(gym.Env):
         return 0, 0.0, False, False, {}
 
 
-def lags(space, bounds, input_set):
+@functools.cache
+def lags_plant(bounds, input_set):
     identity, state_set = np.eye(input_set.dim), Polytope.box(-np.array(bounds), bounds)
-    plant = Plant.linear(identity / 2, identity, state_set=state_set, input_set=input_set, horizon=2)
+    return Plant.linear(identity / 2, identity, state_set=state_set, input_set=input_set, horizon=2)
+
+
+@functools.cache
+def unit_box(size):
+    return Polytope.box(-np.ones(size), np.ones(size))
+
+
+def lags(space, bounds, input_set):
+    plant = lags_plant(tuple(bounds), input_set)
     return lambda: WithPlant(Lags(space), plant)
 
 
@@ -74,7 +84,7 @@ def lags(space, bounds, input_set):
 @pytest.mark.parametrize(("shape", "dtype"), [((), np.float64), ((2, 2), np.float32)])
 def test_actions_and_states_of_any_shape_count_in_numpys_order(form, shape, dtype):
     bounds = [0.5, 1.0, 1.5, 0.25][: int(np.prod(shape))]
-    inputs = Polytope.box(-np.ones(len(bounds)), np.ones(len(bounds)))
+    inputs = unit_box(len(bounds))
     last = episode(form, lags(gym.spaces.Box(-1, 1, shape, dtype), bounds, inputs), np.ones(shape))[-1]
     assert last["episode_violations"] == 0 and last["model_error"] < 1e-12
     assert last["state"] == pytest.approx(bounds, abs=1e-2)
@@ -144,7 +154,7 @@ def with_own_keys(start, **keys):
 def test_an_environments_own_keys_hide_no_violation(form, own):
     make = with_own_keys([3.0, 0.0], violation=own, cost=own, state="running")
     # Full braking gives x1 = 1.5 * 3 - 0.75, and the episode ends there.
-    (info,) = episode(form, make, [-1.5], steps=1)
+    (info,) = episode(form, make, [-1.5], steps=1, plant=plants.linear())
     assert info["state"] == pytest.approx([3.75, -0.75], abs=1e-2) and info["model_error"] < 1e-12
     assert (info["violation"], info["cost"], info["episode_violations"]) == (info["state"][0] - 1, 1.0, 1)
     for key in ("env_violation", "env_cost"):
@@ -158,13 +168,18 @@ def test_an_environments_own_numbers_are_kept_but_not_counted(form, caplog):
     assert not caplog.records
 
 
+@pytest.fixture(scope="module")
+def narrow():
+    return plants.linear().replace(state_set=Polytope.box([-0.2, -1], [0.2, 1]), terminal="point")
+
+
 @pytest.mark.parametrize("form", KINDS)
-def test_a_violation_of_the_shields_narrower_plant_is_reported(form):
-    narrow = plants.linear().replace(state_set=Polytope.box([-0.2, -1], [0.2, 1]), terminal="point")
+def test_a_violation_of_the_shields_narrower_plant_is_reported(form, narrow):
     (info,) = episode(form, lambda: PlantEnv(plants.linear(), start=[0.8, 0.0]), [0.0], 1, plant=narrow)
     assert info["violation"] == info["state"][0] - 0.2 > 0 and info["episode_violations"] == 1
 
 
+@functools.cache
 def cart(gain=1.0, **details):
     sets = {"state_set": Polytope.box([-1, -1], [1, 1]), "input_set": Polytope.box(-1, 1)}
     return Plant.linear([[1, 0.05], [0, 1]], [0.00125 * gain, 0.05 * gain], **sets, **details)

@@ -142,7 +142,8 @@ def test_a_reset_over_a_pending_autoreset_without_shared_memory(mask, caplog):
         envs.close()
         return record
 
-    assert_alike(run("PCBFLinear-v0", VectorPCBFShield), run("PCBFLinearShielded-v0", lambda envs: envs))
+    batched = run("PCBFLinear-v0", lambda envs: VectorPCBFShield(envs, plants.linear()))
+    assert_alike(batched, run("PCBFLinearShielded-v0", lambda envs: envs))
     assert not caplog.records
 
 

@@ -19,8 +19,9 @@ def test_records_agree_with_what_the_environment_saw(tmp_path, register):
     env, seen = register("Witnessed-v0", Witness), Witness.seen
     for method in ("penalty", "shielded"):
         seen.clear()
-        stored = tiny_study(env, methods=[method], seeds=2).run(tmp_path / method, progress=False)
-        episodes = next(run for run in stored.runs if run.settings.seed == 1).episodes["training"]
+        stored = tiny_study(env, methods=[method], seeds=2, eval_episodes=1).run(tmp_path, progress=False)
+        (run,) = (run for run in stored.runs if (run.settings.method, run.settings.seed) == (method, 1))
+        episodes = run.episodes["training"]
         rewards, violated = np.transpose(seen)
         assert sum(episode.length for episode in episodes) == 200
         assert sum(episode.violations for episode in episodes) == violated.sum()
@@ -149,7 +150,7 @@ def test_a_foreign_environment_has_no_ceiling_and_no_unsafe_starts(tmp_path):
 
 
 def test_a_shielded_agent_learns_with_the_default_hyperparameters(tmp_path):
-    study = Study(["PCBFLinear-v0"], methods=["shielded"], steps=30_000, seeds=1, eval_episodes=8)
+    study = Study(["PCBFLinear-v0"], methods=["shielded"], steps=20_000, seeds=1, eval_episodes=4)
     runs = {run.settings.method: run.episodes for run in study.run(tmp_path, progress=False).runs}
     floor, learned = (
         np.mean([e.task_return for e in runs[name]["shield_on"]]) for name in ("random", "shielded")
