@@ -117,10 +117,13 @@ def test_every_released_call_still_binds_the_same_way(released):
     for path, before in released["signatures"].items():
         if before is None:
             continue
+        # An argument that was required may gain a default: every released call gives it anyway.
+        required = {name for name, _, default in before if default is None}
+        after = [[name, kind, None if name in required else default] for name, kind, default in now[path]]
         positional = [each for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now[path][: len(positional)] == positional, path
-        assert all(each in now[path] for each in before), path
-        added = [each for each in now[path] if each not in before]
+        assert after[: len(positional)] == positional, path
+        assert all(each in after for each in before), path
+        added = [each for each in after if each not in before]
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), path
 
 
