@@ -9,19 +9,21 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask, Model
+from pcbf_gym.safety.finite.candidates import Course
 from pcbf_gym.safety.finite.caution import Caution, caution, rounding
 from pcbf_gym.safety.finite.menu import Menu
-from pcbf_gym.safety.finite.policies import LEADS, Feedback, Policy
+from pcbf_gym.safety.finite.policies import LEADS, Feedback
 from pcbf_gym.safety.finite.rollouts import Rollouts, Simulator
 from pcbf_gym.safety.finite.stage import Stage
 from pcbf_gym.safety.finite.steady import any_frame
 from pcbf_gym.safety.finite.survey import RUNS, Choice, Survey, sample_states
+from pcbf_gym.safety.finite.tuning import Policy, policies_to_try
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 
 _MOST_SAMPLES, _FEWEST_SAMPLES = 256, 32
-_BUDGET = 2e9  # instructions for one round of the survey: about half a second
+_BUDGET = 6e9  # instructions for one round of the survey: about half a second, since most rollouts end early
 _RESERVES = (1.0, 0.5, 0.25, 0.1, 0.0)
 _KEPT_BY_THE_RESERVE = 0.6  # of the safe samples: a larger reserve would leave the agent too little choice
 
@@ -37,6 +39,8 @@ class Design:
 
     menu: Menu
     simulator: Simulator
+    policy_count: int  # the simulator's further policies are spares
+    spare_steps: int  # how much longer those must be checked
     terminal: TerminalSet
     allowed_error: Array  # in each state and one step, beside the disturbance set
     exact: Caution
@@ -47,6 +51,13 @@ class Design:
     def tail(self) -> int:
         return self.terminal.steps
 
+    def steps(self, forecast: Array, script: Course | None, with_spares: bool = False) -> int:
+        """Plans go on for their whole length after the forecast's last change."""
+        chosen = self.horizon + len(forecast) - 1
+        if script is not None:
+            chosen, with_spares = max(chosen, script.free_from), with_spares or script.policy >= self.policy_count
+        return chosen + self.tail + with_spares * self.spare_steps
+
 
 @np.errstate(all="ignore")  # the model is tried out at states where it may overflow
 def design(
@@ -54,7 +65,7 @@ def design(
 ) -> Design:
     feedback = Feedback(any_frame(model, options))
     frame, exact = feedback.frame, caution(feedback, options, None)
-    policies = list(feedback.policies()) if backup is None else [Policy("backup", np.zeros(feedback.size))]
+    policies = list(policies_to_try(feedback)) if backup is None else [Policy("backup", np.zeros(feedback.size))]
     stage = Stage(feedback, backup, _clamped_rows(frame, feedback.menu.points)).function()
     simulator = Simulator(
         stage, np.array([policy.numbers for policy in policies]), feedback.menu.points, 1, is_compiled=True
@@ -70,10 +81,12 @@ def design(
         menu=feedback.menu,
         simulator=replace(
             simulator,
-            policies=simulator.policies[choice.policies],
+            policies=simulator.policies[[*choice.policies, *choice.spares]],
             lead=max(choice.decided // LEADS, 1),
             is_compiled=options.backend == "fast",
         ),
+        policy_count=len(choice.policies),
+        spare_steps=max([choice.length, *choice.spares.values()]) - choice.length,
         terminal=_terminal([policies[index] for index in choice.policies], tail, backup is not None),
         allowed_error=rounding(frame) * frame.state_scale
         + options.margin

@@ -84,7 +84,6 @@ class Choosing:
         return ""
 
     def _situation(self, state: Array, forecast: Array | None, script: Course | None = None) -> Situation:
-        """Plans go on for their whole length after the forecast's last change."""
         forecast = _NO_FORECAST if forecast is None else forecast
         if len(forecast) > 1:
             forecast = without_repeats(forecast)
@@ -93,8 +92,7 @@ class Choosing:
                     f"The forecast has {len(forecast):,} rows, but the limit is {MAX_HORIZON:,}. Cut it short, "
                     "and end it with a row that is as demanding as any that follows."
                 )
-        chosen = max(self.horizon + len(forecast) - 1, script.free_from if script else 0)
-        return Situation(state, forecast, chosen + self.design.tail, script)
+        return Situation(state, forecast, self.design.steps(forecast, script), script)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Machine code does not pickle, and its memory holds nothing that an answer depends on.

@@ -16,6 +16,7 @@ from pcbf_gym.safety.finite.stage import COST
 from pcbf_gym.safety.results import Status
 
 _ROUNDS = 4  # of a search
+_MOST_TO_CHECK = 32  # of the plans that lack the reserve; recovery would still find a safe one among the rest
 _LONGER, _LONGEST = 3, 10_000  # a way back may take this many times the steps of a safe plan, and again
 _SAME_COST = 1 + 1e-9  # sums that differ by their rounding alone
 _RECOVERS, _LOST, _DIVERGES, _FORBIDDEN = range(4)  # the grades of a price
@@ -62,7 +63,7 @@ class Judge:
     def _candidates(self, situation: Situation, actions: Sequence[int]) -> Iterator[Candidate]:
         script = situation.script
         for action in actions:
-            for policy in range(len(self._design.simulator.policies)):
+            for policy in range(self._design.policy_count):
                 yield Candidate(action, policy)
             if script is not None:
                 is_next = action == self._design.menu.number_of(script.actions[0])
@@ -72,7 +73,10 @@ class Judge:
                     yield script.resumed(action, self._design.horizon)
 
     def rule(self, situation: Situation) -> Ruling:
+        situation = situation._replace(steps=self._design.steps(situation.forecast, situation.script, True))
         candidates = list(self._candidates(situation, self._actions))
+        spares = range(self._design.policy_count, len(self._design.simulator.policies))
+        candidates += [Candidate(action, policy) for policy in spares for action in self._actions]
         return self._without_reserve(situation, candidates) or self._recovery(situation, candidates)
 
     def best_plan(self, situation: Situation) -> Offer | None:
@@ -86,15 +90,18 @@ class Judge:
         return None if status is Status.UNRECOVERABLE else best._replace(price=Price(_RECOVERS, value))
 
     def _without_reserve(self, situation: Situation, candidates: list[Candidate]) -> Ruling | None:
-        """Plans that a search finds with the reserve, else the safe plan that lacks the least of it."""
+        """The safe plan that lacks the least of the reserve. A search is made only if none is at hand."""
         if not (self.exact.costs(situation._replace(steps=0), candidates) == 0).any():
             return None  # the state itself needs slack
         found = offers(self._reserve_prices, situation, candidates)
-        found += improved(self._design, self.reserved, self._reserve_prices, cheapest(found), _ROUNDS)
-        found.sort(key=lambda offer: offer.price)
-        if found[0].price == FREE:
-            return Ruling(Status.SAFE, 0.0, _best_of_each(found, FREE))
-        for offer in found[: len(candidates)] + [each for each in found if each.situation is situation]:
+        return self._safest(found) or self._safest(
+            improved(self._design, self.reserved, self._reserve_prices, cheapest(found), _ROUNDS)
+        )
+
+    def _safest(self, found: list[Offer]) -> Ruling | None:
+        if plans := _best_of_each(found, FREE):
+            return Ruling(Status.SAFE, 0.0, plans)
+        for offer in sorted(found, key=lambda offer: offer.price)[:_MOST_TO_CHECK]:
             if self.exact.costs(offer.situation, [offer.candidate])[0] == 0:
                 return Ruling(Status.SAFE, 0.0, {offer.candidate.first: offer})
         return None

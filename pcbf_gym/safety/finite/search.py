@@ -65,7 +65,7 @@ def improved(design: Design, rollouts: Rollouts, pricing: Pricing, best: Offer, 
 def _holds(design: Design, script: Course, start: int, last: int) -> list[Candidate]:
     """The script up to `start`, then each action held for each duration, then each policy."""
     first = design.menu.number_of(script.actions[0])
-    policies = [script.policy] if start else range(len(design.simulator.policies))
+    policies = [script.policy] if start else sorted({script.policy, *range(design.policy_count)})
     return [
         Candidate(first if start else held, policy, start, held, start + duration)
         for held, duration, policy in itertools.product(

@@ -52,7 +52,7 @@ class Stage:
         rounded = self._may_be_rounded(x, rounded)
         margin, rounding, guard, most_rounding = (row.T for row in ca.vertsplit(given.room))
         wish = _Wish.of(given.candidate, given.clock)
-        policy = feedback.moved(feedback.unpacked(given.numbers), p, given.later)
+        policy = feedback.aimed(feedback.unpacked(given.numbers), x, p, given.later)
         if self.backup is None:
             scores = feedback.scores(policy, x, debt, p, wish.action)
             leaves = self._leaves(scores.successors, given.later[0, :].T, guard, rounded * most_rounding)

@@ -20,6 +20,7 @@ from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.tolerances import NO_ROOM
 
 _DEPENDENT = 1e-6  # directions and equations that differ by less only repeat each other
+_WEAK = 0.2  # of the strongest effect on a state: a fitted model has some of every other
 
 
 def any_frame(model: Model, options: Options) -> Frame:
@@ -55,6 +56,23 @@ class SteadyStates:
         n = self.frame.model.state_dim
         along = orth(self.slides[:n], _DEPENDENT)
         return np.eye(n) - along @ along.T
+
+    @cached_property
+    def inner_room(self) -> Array:
+        """For bounded states that every steady state shares, such as a tilt or a speed, their room. Else zero."""
+        frame, n = self.frame, self.frame.model.state_dim
+        room = np.minimum(frame.bounds.high - frame.rest.point, frame.rest.point - frame.bounds.low) / frame.scale
+        return np.where(np.isfinite(room[:n]) & (np.diag(self.unrest) > 0.5), room[:n], 0.0)
+
+    @cached_property
+    def outer(self) -> Mask:
+        """The states that hardly move those. Feedback steers them through those, and must not ask too much."""
+        is_inner, slope = self.inner_room > 0, np.abs(np.nan_to_num(self.frame.A))
+        np.fill_diagonal(slope, 0.0)
+        for _ in slope:
+            rows = slope[is_inner]
+            is_inner = is_inner | (rows > np.maximum(_WEAK * rows.max(axis=1, keepdims=True), _DEPENDENT)).any(axis=0)
+        return np.asarray(~is_inner & self.frame.rest.settled & is_inner.any())
 
     def ends(self) -> list[Array]:
         """The steps to the last steady states within the box, up and down each state that slides."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,30 +10,38 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.finite.candidates import Candidate
-from pcbf_gym.safety.finite.policies import Policy
 from pcbf_gym.safety.finite.rollouts import Rollouts, Situation
 from pcbf_gym.safety.finite.stage import COST, STATE
+from pcbf_gym.safety.finite.tuning import Policy
 from pcbf_gym.safety.frame import Frame
 
-RUNS = (200, 800, 3200)  # steps: the next is tried while verdicts come too late for this one
+RUNS = (300, 1000, 3000)  # steps: the next is tried while verdicts come too late for this one
 _FIRST_LOOK = 25  # steps in which most failures show, so that only the rest are run for long
 _FEWEST_STEPS = 10
 _PAIRS, _HALVINGS = 16, 6
 _LATE_SHARE = 0.02  # of failures may come after the verdict's time
-_SAFETY_FACTOR = 3  # plans are checked for at least this many times as long
-_SETTLED = 0.25  # in the frame's units
-_MOST_POLICIES = 4
+_SAFETY_FACTOR = 3  # plans are checked for this many times as long, or up to twice that until they settle
+_SETTLED = 0.5  # in the frame's units
+_MOST_POLICIES, _SHORTLIST = 4, 6
 _LEAST_GAIN = 0.01  # of the safe samples, for a further policy that needs no longer check
-_PRICE_OF_LENGTH = 0.03  # a check that is e times as long must make this share more samples safe
+_PRICE_OF_LENGTH = 0.08  # a check that is e times as long must make this share more samples safe
 
 
 class Choice(NamedTuple):
-    """The policies' indices, the most useful first; when their verdicts are in, and how long to check."""
+    """Indices of policies, the most useful first; when their verdicts are in, and how long to check them."""
 
     policies: list[int]
+    spares: dict[int, int]  # for when none of those will do, each with its own length
     decided: int
     length: int
     safe_states: Array
+
+
+class _Timing(NamedTuple):
+    """When a policy has failed if it ever will, and for how many steps it needs checking."""
+
+    decided: int
+    length: int
 
 
 def sample_states(frame: Frame, count: int) -> Array:
@@ -68,38 +77,36 @@ class Survey:
     def choose(self, states: Array, policies: list[Policy]) -> Choice | None:
         """None if no policy keeps any of the states safe."""
         for steps in RUNS:
-            times = np.array([self.failures(states, index, steps) for index in range(len(policies))])
-            chosen = _most_useful(times)
-            if not chosen:
+            is_safe = np.isinf([self.failures(states, index, steps) for index in range(len(policies))])
+            if not is_safe.any():
                 return None
-            chosen += _one_of_each_family(policies, np.isinf(times).any(axis=1), chosen)
-            decided, settled = np.max([self._times(states, index, 2 * steps) for index in chosen], axis=0)
-            length = max(_SAFETY_FACTOR * decided, settled)
+            required = _one_of_each_family(policies, is_safe.any(axis=1))
+            timings = {index: self._timing(states, index, 2 * steps) for index in _shortlist(is_safe) + required}
+            chosen = _most_useful(is_safe, {index: each.length for index, each in timings.items()})
+            chosen += [index for index in required if index not in chosen]
+            decided, length = np.max([timings[index] for index in chosen], axis=0).tolist()
             if length <= steps:
                 break
-        safe_states = states[np.isinf(times[chosen]).any(axis=0)]
-        return Choice(
-            chosen, int(min(decided, steps // _SAFETY_FACTOR)), int(min(length, steps)), safe_states
-        )
+        length = min(length, steps)
+        spares = {i: each.length for i, each in timings.items() if i not in chosen and each.length <= 3 * length}
+        decided = min(decided, length // _SAFETY_FACTOR)
+        return Choice(chosen, spares, decided, length, states[is_safe[chosen].any(axis=0)])
 
-    def _times(self, states: Array, policy: int, steps: int) -> tuple[int, int]:
-        """When the policy has failed if it ever will, and when it has settled if not.
-
-        Both take longest on the edge of its safe set, which is found by halving.
-        """
+    def _timing(self, states: Array, policy: int, steps: int) -> _Timing:
+        """Failing and settling both take longest on the edge of a safe set, which is found by halving."""
         times = self.failures(states, policy, steps)
         seen, inside, outside = [times], states[np.isinf(times)], states[np.isfinite(times)]
         if not len(inside):
-            return steps, steps
+            return _Timing(steps, steps)
         inside, outside = (np.resize(each, (_PAIRS, each.shape[1])) for each in (inside, outside))
         for _ in range(_HALVINGS * np.isfinite(times).any()):
             middle = (inside + outside) / 2
             seen.append(self.failures(middle, policy, steps))
             is_safe = np.isinf(seen[-1])[:, None]
             inside, outside = np.where(is_safe, middle, inside), np.where(is_safe, outside, middle)
-        return _verdict_time(np.concatenate(seen)), max(
-            self._settling(state, policy, steps) for state in inside
-        )
+        decided = _verdict_time(np.concatenate(seen))
+        settled = max(self._settling(state, policy, steps) for state in inside)
+        return _Timing(decided, min(max(_SAFETY_FACTOR * decided, settled), 2 * _SAFETY_FACTOR * decided))
 
     def _settling(self, state: Array, policy: int, steps: int) -> int:
         """The last stage at which a state is clearly outside the range that it keeps in the run's second half."""
@@ -118,25 +125,34 @@ def _verdict_time(times: Array) -> int:
     return max(int(late), _FEWEST_STEPS)
 
 
-def _most_useful(times: Array) -> list[int]:
+def _shortlist(is_safe: Mask) -> list[int]:
+    """The policies that keep the most samples safe, and those that add most to each other."""
+    counts = is_safe.sum(axis=1)
+    widest = [index for index in np.argsort(-counts, kind="stable")[:_SHORTLIST].tolist() if counts[index]]
+    return list(dict.fromkeys(widest + _most_useful(is_safe, dict.fromkeys(range(len(counts)), 1))))
+
+
+def _most_useful(is_safe: Mask, lengths: dict[int, int]) -> list[int]:
     """Each next policy makes the most further samples safe, for the length of check that it needs."""
-    is_safe, lengths = np.isinf(times), np.log([_verdict_time(row) for row in times])
-    total, covered = is_safe.any(axis=0).sum(), np.zeros(times.shape[1], bool)
+    total, covered = is_safe.any(axis=0).sum(), np.zeros(is_safe.shape[1], bool)
     chosen: list[int] = []
-    while len(chosen) < _MOST_POLICIES and covered.sum() < total:
-        gains = (is_safe & ~covered).sum(axis=1) / total
-        longer = lengths - lengths[chosen].max() if chosen else lengths - lengths.min()
-        merits = np.where(gains > 0, gains - _PRICE_OF_LENGTH * longer.clip(0.0), -np.inf)
-        if chosen and merits.max() < _LEAST_GAIN:
+    while len(chosen) < _MOST_POLICIES:
+        so_far = max((lengths[index] for index in chosen), default=min(lengths.values()))
+        merits = {
+            index: gain / total - _PRICE_OF_LENGTH * max(math.log(length / so_far), 0.0)
+            for index, length in lengths.items()
+            if (gain := (is_safe[index] & ~covered).sum())
+        }
+        if chosen and max(merits.values(), default=0.0) < _LEAST_GAIN:
             break
-        chosen.append(int(merits.argmax()))
+        chosen.append(max(merits, key=merits.__getitem__))
         covered |= is_safe[chosen[-1]]
     return chosen
 
 
-def _one_of_each_family(policies: list[Policy], works: Mask, chosen: list[int]) -> list[int]:
+def _one_of_each_family(policies: list[Policy], works: Mask) -> list[int]:
     firsts: dict[int, int] = {}
     for index, policy in enumerate(policies):
         if policy.family is not None and works[index]:
             firsts.setdefault(policy.family, index)
-    return [index for index in firsts.values() if index not in chosen]
+    return list(firsts.values())

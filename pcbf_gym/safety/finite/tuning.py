@@ -1,0 +1,117 @@
+"""The policies that are worth simulating for a plant, and their numbers."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.finite.policies import FEW_ACTIONS, LEADS, Feedback, Numbers
+from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.tolerances import NO_ROOM
+
+_DISCOUNT = 1 - 1e-4  # lets the Riccati equation pass over a mode that feedback cannot move at rest
+_INPUT_WEIGHTS = (0.01, 1.0, 30.0, 1000.0)  # against what an input's first effects cost
+_POSITION_WEIGHTS = (1.0, 0.05, 20.0)  # on the directions in which steady states slide
+_SWINGS = (0.6, 0.35)  # shares of their room that inner states may use on the way
+_SHARES_OF_THE_WAY = (1.0, 0.9, 0.7, 0.4)  # from the middle to the last steady state
+_MOST_ENDS = 4
+_MIDDLE, _END = "steers to the middle", "steers to one end of the range"
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Of a `family`, the first that keeps the plant safe is kept whatever the samples say."""
+
+    purpose: str
+    numbers: Array
+    family: int | None = None
+
+
+class _Aim(NamedTuple):
+    """In the frame's units. `step` leads from the frame's steady state to the target."""
+
+    weights: Array
+    input_weight: float = _INPUT_WEIGHTS[0]
+    step: Array | float = 0.0
+    swing: float = np.inf
+    repays: bool = False
+    lead: int = 0
+
+
+def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
+    steady, frame, n = feedback.steady, feedback.frame, feedback.frame.model.state_dim
+    sliding = np.eye(n) - steady.unrest
+    has_both = steady.unrest.trace() > 0.5 and sliding.trace() > 0.5
+    costs = [steady.unrest + each * sliding for each in _POSITION_WEIGHTS[: None if has_both else 1]]
+    swings = [*_SWINGS * bool(steady.outer.any()), np.inf]
+    for swing, weights, input_weight in itertools.product(swings, costs, _INPUT_WEIGHTS):
+        yield Policy(_MIDDLE, _numbers(feedback, _Aim(weights, input_weight, swing=swing)))
+    for input_weight, repays in itertools.product(_INPUT_WEIGHTS[:2] * bool(has_both), (True, False)):
+        yield Policy("stops where it is", _numbers(feedback, _Aim(steady.unrest, input_weight, repays=repays)))
+    for action in feedback.menu.points[feedback.menu.spread(FEW_ACTIONS)]:
+        step = np.append(np.zeros(n), (action - frame.rest.point[n:]) / frame.input_scale)
+        yield Policy("holds one action", _numbers(feedback, _Aim(np.zeros((n, n)), step=step)))
+    yield from _for_other_parameters(feedback, _Aim(costs[-1], swing=swings[0]))
+
+
+def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
+    """Samples have the typical parameters, so they cannot tell what a forecast will call for."""
+    steady = feedback.steady
+    for lead in range(LEADS if steady.has_moving_bounds else 0):
+        yield Policy(_MIDDLE, _numbers(feedback, aim._replace(lead=lead)), lead)
+    shares = _SHARES_OF_THE_WAY if steady.moves_with_parameters else _SHARES_OF_THE_WAY[-2:-1]
+    for (index, end), share in itertools.product(enumerate(steady.ends()[:_MOST_ENDS]), shares):
+        family = LEADS + index if steady.moves_with_parameters else None
+        yield Policy(_END, _numbers(feedback, aim._replace(step=share * end)), family)
+
+
+def _numbers(feedback: Feedback, aim: _Aim) -> Array:
+    """Scores are scaled so that a step to the next action costs about one."""
+    frame, spacing = feedback.frame, feedback.spacing
+    input_weight = aim.input_weight * _first_effects(frame, aim.weights)
+    values, vectors = np.linalg.eigh(_cost_matrix(frame, aim.weights, input_weight))
+    root = np.sqrt(values.clip(0.0))[:, None] * vectors.T
+    effects = root @ np.nan_to_num(frame.B)
+    curvature = input_weight * np.eye(len(spacing)) + effects.T @ effects
+    gain = -np.linalg.solve(curvature, effects.T)
+    unit = max(float((np.diag(curvature) * spacing**2).max()) ** 0.5, NO_ROOM)
+    on_states = gain @ root @ np.nan_to_num(frame.A)
+    affordable = np.abs(on_states) @ feedback.steady.inner_room
+    affordable = np.where(affordable > NO_ROOM, affordable, np.inf) * aim.swing
+    numbers = Numbers(
+        target=frame.rest.point + aim.step * frame.scale,
+        root=root / frame.state_scale / unit,
+        input_weight=input_weight / unit**2,
+        gain=gain * unit * frame.input_scale[:, None],
+        demand=on_states / affordable[:, None] / frame.state_scale,
+        most_debt=aim.repays * np.abs(effects) @ spacing / unit,
+        follows=np.eye(LEADS)[aim.lead],
+    )
+    return np.concatenate([np.ravel(part, order="F") for part in numbers])
+
+
+def _first_effects(frame: Frame, weights: Array) -> float:
+    """The largest cost that one unit of input causes at one of the next few stages, or else one."""
+    effects, costs = np.nan_to_num(frame.B), []
+    for _ in range(frame.model.state_dim):
+        costs.append(np.diag(effects.T @ weights @ effects).max())
+        effects = np.nan_to_num(frame.A) @ effects
+    return float(max(costs)) if max(costs) > NO_ROOM**2 else 1.0
+
+
+def _cost_matrix(frame: Frame, weights: Array, input_weight: float) -> Array:
+    """Where the Riccati equation has no solution, the running cost still makes a policy to try."""
+    settled = frame.rest.settled
+    block, cost = np.ix_(settled, settled), (weights + weights.T) / 2 * np.outer(settled, settled)
+    if cost.any():
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+            own = input_weight * np.eye(frame.model.input_dim)
+            cost[block] = solve_discrete_are(_DISCOUNT * frame.A[block], frame.B[settled], cost[block], own)
+    return cost
