@@ -52,14 +52,14 @@ def delayed(plant: Plant, steps: int) -> Plant:
     is_polytope = isinstance(plant.state_set, Polytope)
     faces = outer_polytope(plant.state_set)
     face_count = len(faces.h) * is_polytope  # the other rows become constraints
-    on_inputs = plant.input_constraints
+    own_rows, on_inputs = rules.state_rows(queue.state, p)[face_count:, 0], plant.input_constraints
     terminal = plant.terminal if isinstance(plant.terminal, str) else None
     pending_names = (f"u{j + 1} in {i}" for i in range(steps) for j in range(plant.input_dim))
     return Plant(
         ca.Function("f", [x, u, p], [queue.successor()]),
         Polytope(padded(faces.H, extra), faces.h if is_polytope else faces.h + np.inf),
         plant.input_set,
-        constraints=ca.Function("c", [x, p], [rules.state_rows(queue.state, p)[face_count:, 0]]),
+        constraints=ca.Function("c", [x, p], [ca.vertcat(own_rows, queue.limits_now(on_inputs))]),
         input_constraints=on_inputs and ca.Function("g", [x, u, p], [on_inputs(queue.acted_on(), u, p)]),
         parameters=plant.parameters,
         disturbance_set=None if disturbances is None else _on_first_states(disturbances, extra),
@@ -93,6 +93,11 @@ class _Queue:
     def acted_on(self) -> ca.SX:
         """The state that a new action will meet, if the parameters stay as they are until then."""
         return functools.reduce(self._step, self._pending, self.state)
+
+    def limits_now(self, on_inputs: ca.Function | None) -> ca.SX:
+        """Input constraints that vary with the parameters must also hold when an action gets to act."""
+        rows = ca.SX(0, 1) if on_inputs is None else on_inputs(self.state, self._pending[0], self.p)
+        return ca.vertcat(ca.SX(0, 1), *(row for row in ca.vertsplit(rows) if ca.depends_on(row, self.p)))
 
     def _step(self, state: ca.SX, action: ca.SX) -> ca.SX:
         return self._dynamics(*(state, action, self.p)[: self._dynamics.n_in()])
