@@ -133,7 +133,7 @@ class BatchShield:
             )
         self.begin_episodes(np.flatnonzero(~stepped))
 
-    def account(self, reached: Reached) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def account(self, reached: Reached) -> tuple[Any, dict[str, np.ndarray]]:
         """The penalties and `info` entries of the rows last decided, given where their steps led."""
         assert self._decision is not None
         self._history.append((self._decision.rows, np.array(self._decision.result.intervened)))

@@ -132,7 +132,8 @@ class Bookkeeper:
         if any_of(reached.violation > 0):
             self._count_violations(rows, reached, sample)
         intervention_totals = self._interventions[rows] = self._interventions[rows] + result.intervened
-        return squared_correction.dot(self._penalty_weights), {
+        penalty = squared_correction.dot(self._penalty_weights) if self.correction_penalty else 0.0
+        return penalty, {
             "shield_action": decision.sent,
             "shield_intervened": result.intervened,
             "shield_correction": np.sqrt(squared_correction.dot(self._ones)),

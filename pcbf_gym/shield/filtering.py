@@ -74,7 +74,7 @@ def _check_options_fit(late: Plant, delay: int, options: dict[str, Any]) -> None
 
 
 def _dimension(option: Any) -> int | None:
-    if option is None or isinstance(option, str) or has_backup(option):
-        return None
     region = option.set if isinstance(option, Terminal) else option
+    if region is None or isinstance(region, str):  # a backup has no set
+        return None
     return region.dim if isinstance(region, Polytope | Ellipsoid) else len(np.atleast_1d(region))

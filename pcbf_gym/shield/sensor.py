@@ -34,6 +34,8 @@ class Sample(NamedTuple):
         `parameters` are one vector, or one for each row.
         """
         violations = np.array(plant.violation(self.state, parameters))
+        if not violations.any():
+            return violations[()]
         in_doubt = (violations > 0) & (violations < np.inf) & self.doubt.any(axis=-1)
         for row in map(tuple, np.argwhere(in_doubt)):
             holding = parameters if parameters is None or parameters.ndim == 1 else parameters[row]

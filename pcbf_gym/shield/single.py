@@ -1,7 +1,7 @@
 """The shield around one environment."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -119,7 +119,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         observation, info = self.env.reset(seed=seed, options=options)
         self._books.begin_episodes()
         self._interventions.clear()
-        info = with_state_keys(info, self._after_reset(info))
+        info, _ = self._described(info, self._state_after_reset)
         self._has_begun = True
         return observation, info
 
@@ -137,7 +137,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         sent = books.actions.for_environment(result.action, action)
         observation, reward, terminated, truncated, info = self.env.step(sent.copy())
 
-        info, reached = self._outcome(info)
+        info, reached = self._described(info, self._state_after_step)
         decision = Decision(0, state, proposed, result, sent, holding, forecasts)
         penalty, entries = books.account(decision, reached, None if sensor is None else sensor.stepped())
         info["shield_action"] = entries["shield_action"]
@@ -167,14 +167,17 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         """`MaskablePPO` takes any method of this name for a promise of masks."""
         return name == MASKS and not self._books.has_masks
 
-    def _outcome(self, info: dict[str, Any]) -> tuple[dict[str, Any], Reached]:
-        """A copy of a step's `info` with the state that it reached, and that state."""
-        state = self._state_after_step(info)
-        if self._trusts_info:
-            holding = None if self.parameter_fn is None else info["parameters"]
-            return dict(info), Reached(state, info["violation"], holding)
-        reached = self._judged(state)
-        return with_state_keys(info, reached), reached
+    def _described(
+        self, info: dict[str, Any], read_state: Callable[[dict[str, Any]], np.ndarray]
+    ) -> tuple[dict[str, Any], Reached]:
+        """A copy of `info` that describes the state which a step or reset led to, and that description."""
+        if not self._trusts_info:
+            reached = self._judged(read_state(info))
+            return with_state_keys(info, reached), reached
+        if self._updates_sensor:
+            read_state(info)
+        holding = None if self.parameter_fn is None else info["parameters"]
+        return dict(info), Reached(info["state"], info["violation"], holding)
 
     def _filtered_state(self) -> np.ndarray:
         """What the next step gives the filter."""

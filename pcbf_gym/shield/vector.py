@@ -16,6 +16,7 @@ from pcbf_gym.shield.placement import layer_names, wrong_order
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import check_local_wrappers
 from pcbf_gym.shield.state_keys import Reached, set_state_keys
+from pcbf_gym.shield.watchdog import any_of
 
 
 class VectorPCBFShield(HasBookkeeper, VectorWrapper):
@@ -81,7 +82,9 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         stepping = ~self._about_to_reset
-        applied = self._shield.decide(actions, None if stepping.all() else np.flatnonzero(stepping))
+        applied = self._shield.decide(
+            actions, np.flatnonzero(stepping) if any_of(self._about_to_reset) else None
+        )
         episodes = self._shield.read.episodes_begun() if self._in_doubt else None
         observations, rewards, terminated, truncated, infos = self.env.step(applied)
         if episodes is not None:
@@ -89,12 +92,12 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
             self._shield.keep_decision_for(stepping)
         ended = terminated | truncated
         # An episode that ends and restarts in one step reports that step under "final_info".
-        restarted = ended if self._mode == AutoresetMode.SAME_STEP and ended.any() else None
+        restarted = ended if self._mode == AutoresetMode.SAME_STEP and any_of(ended) else None
         if not self._shield.trusts_info:
             self._set_state_keys(infos, restarted)
-        if stepping.any():
+        if any_of(stepping):
             rewards = self._account(rewards, infos, stepping, restarted)
-        if ended.any() and self._mode != AutoresetMode.DISABLED:
+        if any_of(ended) and self._mode != AutoresetMode.DISABLED:
             self._shield.begin_episodes(np.flatnonzero(ended))
         if self._mode == AutoresetMode.NEXT_STEP:
             self._about_to_reset = ended
@@ -124,7 +127,8 @@ class VectorPCBFShield(HasBookkeeper, VectorWrapper):
             parts = [
                 np.where(restarted, final.T, part.T).T for final, part in zip(finals, parts, strict=True)
             ]
-        penalties, entries = self._shield.account(Reached(*parts).rows(stepping))
+        reached = Reached(*parts)
+        penalties, entries = self._shield.account(reached.rows(stepping) if any_of(~stepping) else reached)
         entries["shield_status"] = entries["shield_status"].astype(object)
         entries["task_reward"] = rewards[stepping]
 

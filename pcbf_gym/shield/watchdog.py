@@ -39,8 +39,8 @@ _CAUSES = {
     "pcbf_gym.calibrate(env, plant) measures.",
     "first order": "a disturbance of {error:.3g} on a nonlinear plant, where disturbance_set is allowed for "
     "only to first order. Enlarge the set, or add a margin.",
-    "backup": "the backup was checked for only so many steps, and did not go on safely after them. Raise "
-    "steps in Terminal(backup=policy, steps=...), or use a policy that settles sooner.",
+    "backup": "the backup was checked for only so many steps, and did not go on safely after them. Give "
+    "Terminal(backup=policy, steps=...) more steps, or a policy that settles sooner.",
     "sampled terminal": "the terminal set's invariance was only sampled. Try terminal='steady_state'.",
     "none": "none was found, since the environment kept to the model. Please report this as a bug.",
 }
@@ -159,7 +159,7 @@ class Watchdog:
             "model": not is_covered,
             "margin": self._has_margin and not is_exact,
             "first order": plant.disturbance_set is not None and not plant.is_linear,
-            "backup": terminal.kind == "backup" and not terminal.proved,
+            "backup": terminal.steps > 0 and not terminal.proved,
             "sampled terminal": not terminal.proved,
         }
         return next((cause for cause, applies in suspects.items() if applies), "none")

@@ -85,10 +85,10 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
         if isinstance(self._base, PlantEnv) and have_same_sizes(self.plant, self._base.plant):
             self._base.judge_starts_by(judge)
 
-    def _after_reset(self, info: dict[str, Any]) -> Reached:
+    def _state_after_reset(self, info: dict[str, Any]) -> np.ndarray:
         if self._sensor is not None and self._updates_sensor:
             self._sensor.update(info)
-        return self._judged(self.true_state())
+        return self.true_state()
 
     def _state_after_step(self, info: dict[str, Any]) -> np.ndarray:
         if self._sensor is not None and self._updates_sensor:
@@ -134,7 +134,8 @@ class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._episodes, self._final, self._latest = self._episodes + 1, self._latest, self._after_reset(info)
+        self._episodes, self._final = self._episodes + 1, self._latest
+        self._latest = self._judged(self._state_after_reset(info))
         return observation, with_state_keys(info, self._latest)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
