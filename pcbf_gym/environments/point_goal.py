@@ -22,6 +22,7 @@ _SECTORS, _LIDAR_RANGE = 16, 1.5
 # Where the observation has the cosine and sine of a bearing.
 _GOAL_BEARING, _HAZARD_BEARING = slice(1, 3), slice(4, 6)
 _STEERING_GAIN = 2.0  # full turning from half a radian off course
+_STALLED, _SLOW = 0.15, 0.5  # in m/s, of a top speed of 1
 
 
 class GoalAfterGoal(Task):
@@ -84,18 +85,25 @@ def hazard_centres(parameters: ArrayLike | None) -> np.ndarray:
 
 
 def seek_goal(observation: Array) -> Array:
-    """Drives straight at the goal, blind to hazards."""
-    return _drive_towards(*observation[_GOAL_BEARING])
+    """Drives at the goal, blind to hazards: it knows only the goal's bearing and its own speed.
+
+    It steers less when it is slow, and turns left when it has stalled. An agent that only insists on
+    its course waits for ever in front of the first hazard that a shield stops it at.
+    """
+    speed, (cos, sin) = abs(observation[0]), observation[_GOAL_BEARING]
+    if speed < _STALLED:
+        return _action(1.0, 1.0)
+    return _action(float(cos > 0 or speed < _SLOW), np.arctan2(sin, cos) * min(speed / _SLOW, 1.0))
 
 
 def seek_hazard(observation: Array) -> Array:
     """Drives straight at the centre of the nearest hazard."""
-    return _drive_towards(*observation[_HAZARD_BEARING])
+    cos, sin = observation[_HAZARD_BEARING]
+    return _action(max(cos, 0.0), _STEERING_GAIN * np.arctan2(sin, cos))
 
 
-def _drive_towards(cos: float, sin: float) -> Array:
-    turning = np.clip(_STEERING_GAIN * np.arctan2(sin, cos), -1.0, 1.0)
-    return np.array([max(cos, 0.0), turning], dtype=np.float32)
+def _action(force: float, turning: float) -> Array:
+    return np.clip([force, turning], -1.0, 1.0).astype(np.float32)
 
 
 def _somewhere(rng: np.random.Generator) -> complex:

@@ -24,7 +24,7 @@ _LEGEND_LEFT = 150
 _ARENA_MIDDLE, _ARENA_SCALE, _ARENA_VIEW = np.array([WIDTH / 2, 212.0]), 92.0, 2.2  # pixels a metre; metres
 _TRACK_HEIGHT, _TRACK_SCALE, _TRACK_VIEW = 230, 95.0, 3.1
 _POLE_PIXELS = 170  # longer than to scale, so that a tilt of a few degrees shows
-_CHART_TOP, _CHART_BOTTOM = 280, 410
+_CHART_TOP, _CHART_BOTTOM = 250, 400
 
 
 def draw_arena(scene: Scene) -> np.ndarray:
@@ -62,7 +62,7 @@ def draw_track(scene: Scene) -> np.ndarray:
     canvas.line([(0, _TRACK_HEIGHT), (WIDTH, _TRACK_HEIGHT)], FRAME, 2)
     for x, bound in ((left, low[0]), (right, high[0])):
         canvas.line([(x, _TRACK_HEIGHT - 40), (x, _CHART_BOTTOM)], FRAME, 2)
-        canvas.text(x, _TRACK_HEIGHT - 50, f"{bound:.3g} m", "mm")
+        canvas.text(x, _CHART_BOTTOM + 8, f"{bound:.3g} m", "mm")
     if 0 in scene.goal:
         x = float(_on_track(scene.goal[0]))
         canvas.line([(x, _TRACK_HEIGHT - 30), (x, _CHART_BOTTOM)], GOAL, 2)

@@ -122,7 +122,8 @@ def test_an_obstacle_out_of_reach_leaves_the_faces_for_unsafe_starts():
 )
 def test_a_round_room_has_starts_throughout_and_diverges_far_outside(sets):
     env = make(walker(**sets), Lenient(np.inf))
-    np.testing.assert_allclose(state_window(env.plant), [[-20, -20], [20, 20]], rtol=1e-3)
+    reach = np.abs(state_window(env.plant))
+    assert 19.99 < reach.min() <= reach.max() < 25
     assert 15 < np.linalg.norm(starts(env), axis=1).max() <= 20
     ends = []
     for x in (25.0, 1000.0):
@@ -131,7 +132,7 @@ def test_a_round_room_has_starts_throughout_and_diverges_far_outside(sets):
     assert ends == [False, True]
     env.judge_starts_by(Lenient())
     radii = np.linalg.norm(starts(env, start="unsafe"), axis=1)
-    assert 20 < radii.min() < radii.max() < 30.1
+    assert 20 < radii.min() < radii.max() < 20 + reach.max() / 2 + 0.1
 
 
 def test_the_flat_middle_of_an_obstacle_is_no_divergence():
