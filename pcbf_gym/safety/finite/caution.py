@@ -43,9 +43,9 @@ def caution(feedback: Feedback, options: Options, reserve: float | None) -> Caut
     growth = np.minimum(_tube(frame, frame.disturbance), np.maximum(_jitter(feedback), one_push))
     margins = share * growth * scale
     margins[1:] += options.margin
-    roundings = scale * np.minimum(
-        _tube(frame, Spread.of_segments(np.diag(rounding(frame)))), _MOST_ROUNDING_MARGIN
-    )
+    one_step = rounding(frame)
+    most = np.maximum(_MOST_ROUNDING_MARGIN, 2 * one_step)
+    roundings = scale * np.minimum(_tube(frame, Spread.of_segments(np.diag(one_step))), most)
     guards = np.vstack([margins[1:], margins[-1:]]) + (1 + share * _EXTRA_PUSH) * one_push * scale
     on_inputs = np.broadcast_to(roundings[-1], (_STAGES, n))
     return Caution(
@@ -87,7 +87,9 @@ def rounding(frame: Frame) -> Array:
     n = frame.model.state_dim
     bounds = np.abs([frame.bounds.low[:n], frame.bounds.high[:n]])
     size = np.where(np.isfinite(bounds), bounds, np.abs(frame.rest.point[:n])).max(axis=0) / frame.state_scale
-    return np.minimum(_ROUNDINGS * FLOAT32_STEP * np.maximum(size, 1.0), _MOST_ROUNDING_MARGIN)
+    # A narrow range far from zero cannot be kept in float32 at all, and must not lose its room for it.
+    affordable = _MOST_ROUNDING_MARGIN * frame.bounds.size[:n] / frame.state_scale
+    return np.minimum(_ROUNDINGS * FLOAT32_STEP * np.maximum(size, 1.0), affordable)
 
 
 def _scenarios(frame: Frame, misreading: Array) -> Array:

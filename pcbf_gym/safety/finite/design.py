@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask, Model
 from pcbf_gym.safety.finite.candidates import Course
 from pcbf_gym.safety.finite.caution import Caution, caution, rounding
 from pcbf_gym.safety.finite.menu import Menu
-from pcbf_gym.safety.finite.policies import LEADS, Feedback
+from pcbf_gym.safety.finite.moving import LEADS
+from pcbf_gym.safety.finite.policies import Feedback
 from pcbf_gym.safety.finite.rollouts import Rollouts, Simulator
 from pcbf_gym.safety.finite.stage import Stage
 from pcbf_gym.safety.finite.steady import any_frame
@@ -22,7 +23,7 @@ from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 
-_MOST_SAMPLES, _FEWEST_SAMPLES = 256, 32
+_MOST_SAMPLES, _FEWEST_SAMPLES = 192, 32
 _BUDGET = 6e9  # instructions for one round of the survey: about half a second, since most rollouts end early
 _RESERVES = (1.0, 0.5, 0.25, 0.1, 0.0)
 _KEPT_BY_THE_RESERVE = 0.6  # of the safe samples: a larger reserve would leave the agent too little choice
@@ -46,6 +47,7 @@ class Design:
     exact: Caution
     reserved: Caution
     horizon: int
+    doubt: str  # a sentence, after a space, if plans may be too short
 
     @property
     def tail(self) -> int:
@@ -55,7 +57,10 @@ class Design:
         """Plans go on for their whole length after the forecast's last change."""
         chosen = self.horizon + len(forecast) - 1
         if script is not None:
-            chosen, with_spares = max(chosen, script.free_from), with_spares or script.policy >= self.policy_count
+            chosen, with_spares = (
+                max(chosen, script.free_from),
+                with_spares or script.policy >= self.policy_count,
+            )
         return chosen + self.tail + with_spares * self.spare_steps
 
 
@@ -65,10 +70,16 @@ def design(
 ) -> Design:
     feedback = Feedback(any_frame(model, options))
     frame, exact = feedback.frame, caution(feedback, options, None)
-    policies = list(policies_to_try(feedback)) if backup is None else [Policy("backup", np.zeros(feedback.size))]
+    policies = (
+        list(policies_to_try(feedback)) if backup is None else [Policy("backup", np.zeros(feedback.size))]
+    )
     stage = Stage(feedback, backup, _clamped_rows(frame, feedback.menu.points)).function()
     simulator = Simulator(
-        stage, np.array([policy.numbers for policy in policies]), feedback.menu.points, 1, is_compiled=True
+        stage,
+        np.array([policy.numbers for policy in policies]),
+        feedback.menu.points,
+        _leads(0),
+        is_compiled=True,
     )
     work = stage.n_instructions() * len(policies) * len(exact.pushes) * RUNS[0]
     states = sample_states(frame, int(np.clip(_BUDGET / work, _FEWEST_SAMPLES, _MOST_SAMPLES)))
@@ -82,7 +93,7 @@ def design(
         simulator=replace(
             simulator,
             policies=simulator.policies[[*choice.policies, *choice.spares]],
-            lead=max(choice.decided // LEADS, 1),
+            leads=_leads(choice.soonest),
             is_compiled=options.backend == "fast",
         ),
         policy_count=len(choice.policies),
@@ -94,7 +105,27 @@ def design(
         exact=exact,
         reserved=_affordable_reserve(feedback, options, simulator, choice),
         horizon=horizon,
+        doubt=_doubt(choice, horizon + tail),
     )
+
+
+def _doubt(choice: Choice, length: int) -> str:
+    if choice.is_cut_short:
+        return (
+            f" Plans may be too short: in simulation, policies still failed after {choice.length // 2:,} "
+            "steps, so a state may be called safe that is not. Lengthen the time step, bound the speeds, or "
+            "give a backup that settles sooner."
+        )
+    if length < choice.decided:
+        return (
+            f" Plans are too short: they have {length} steps, but in simulation the backup failed as late as "
+            f"step {choice.decided}. Leave out the Terminal's steps."
+        )
+    return ""
+
+
+def _leads(decided: int) -> Indices:
+    return 1 + np.round(np.multiply(LEADS, decided)).astype(np.int64)
 
 
 def _terminal(policies: list[Policy], steps: int, is_given: bool) -> TerminalSet:

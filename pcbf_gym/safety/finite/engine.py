@@ -62,7 +62,9 @@ class Choosing:
         return self._judge.rule(situation).value
 
     def is_safe(self, state: Array, forecast: Array | None) -> bool:
-        return self.value(state, forecast) == 0.0
+        return not (
+            self._judge.needs_slack_now(self._situation(state, forecast)) or self.value(state, forecast)
+        )
 
     def plan(self, state: Array, forecast: Array | None) -> Plan | None:
         """Cut at the horizon, or after the last stage that needs slack."""
@@ -81,7 +83,7 @@ class Choosing:
         return f"checked in {len(self.design.exact.pushes)} scenarios at every step, not proved"
 
     def horizon_note(self) -> str:
-        return ""
+        return self.design.doubt
 
     def _situation(self, state: Array, forecast: Array | None, script: Course | None = None) -> Situation:
         forecast = _NO_FORECAST if forecast is None else forecast
@@ -89,8 +91,8 @@ class Choosing:
             forecast = without_repeats(forecast)
             if len(forecast) > MAX_HORIZON:
                 raise ValueError(
-                    f"The forecast has {len(forecast):,} rows, but the limit is {MAX_HORIZON:,}. Cut it short, "
-                    "and end it with a row that is as demanding as any that follows."
+                    f"The forecast has {len(forecast):,} rows, but the limit is {MAX_HORIZON:,}. Cut it "
+                    "short, and end it with a row that is as demanding as any that follows."
                 )
         return Situation(state, forecast, self.design.steps(forecast, script), script)
 

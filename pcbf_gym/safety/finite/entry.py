@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import pickle
 from functools import lru_cache
@@ -11,6 +12,8 @@ from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety.finite.design import Design, design
 from pcbf_gym.safety.finite.engine import Choosing
 from pcbf_gym.safety.options import Options
+
+logger = logging.getLogger("pcbf_gym")
 
 
 def choosing(model: Model, terminal: TerminalChoice, horizon: int | None, options: Options) -> Choosing:
@@ -22,8 +25,8 @@ def choosing(model: Model, terminal: TerminalChoice, horizon: int | None, option
         backup, tail = None, None
     else:
         raise ValueError(
-            f"terminal={terminal!r} does not suit a FiniteSet, whose actions cannot land on a point or follow a "
-            "linear controller. Leave it out, or give a policy of your own: Terminal(backup=policy)."
+            f"terminal={terminal!r} does not suit a FiniteSet, whose actions cannot land on a point or "
+            "follow a linear controller. Use terminal='auto', or your own Terminal(backup=policy)."
         )
     return Choosing(_shared_design(model, pickle.dumps((options, backup, horizon, tail))))
 
@@ -31,7 +34,10 @@ def choosing(model: Model, terminal: TerminalChoice, horizon: int | None, option
 @lru_cache(maxsize=16)
 def _shared_design(model: Model, wishes: bytes) -> Design:
     """The many filters of one plant share it. As bytes, the wishes are compared by value."""
-    return design(model, *pickle.loads(wishes))
+    found = design(model, *pickle.loads(wishes))
+    if found.doubt:
+        logger.warning(found.doubt.strip())
+    return found
 
 
 def _refuse_continuous_options(options: Options) -> None:

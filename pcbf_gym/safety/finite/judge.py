@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,7 +20,7 @@ _ROUNDS = 4  # of a search
 _MOST_TO_CHECK = 32  # of the plans that lack the reserve; recovery would still find a safe one among the rest
 _LONGER, _LONGEST = 3, 10_000  # a way back may take this many times the steps of a safe plan, and again
 _SAME_COST = 1 + 1e-9  # sums that differ by their rounding alone
-_RECOVERS, _LOST, _DIVERGES, _FORBIDDEN = range(4)  # the grades of a price
+_RECOVERS, _LOST, _OVERFLOWS, _FORBIDDEN = range(4)  # the grades of a price
 
 
 class Ruling(NamedTuple):
@@ -40,14 +41,14 @@ class Judge:
 
     def first_to_pass(self, situation: Situation, actions: Sequence[int]) -> Course | None:
         """The plan of the first of the actions that passes. Most steps end with the very first rollout."""
-        rollouts, size = self.reserved, 1
+        rollouts, tried = self.reserved, 0
         candidates = self._candidates(situation, actions)
-        while part := [candidate for _, candidate in zip(range(size), candidates, strict=False)]:
+        while part := list(itertools.islice(candidates, min(tried, rollouts.capacity) or 1)):
             records = rollouts.run(situation, part)
             for index, costs in enumerate(records[:, :, -1, COST].tolist()):
                 if not any(costs):
                     return rollouts.course(records[index], part[index])
-            size = min(3 * size, rollouts.capacity)
+            tried += len(part)
         return None
 
     def passing(self, situation: Situation) -> list[int]:
@@ -89,13 +90,27 @@ class Judge:
         best = cheapest(list(plans.values()))
         return None if status is Status.UNRECOVERABLE else best._replace(price=Price(_RECOVERS, value))
 
+    def needs_slack_now(self, situation: Situation) -> bool:
+        return bool(
+            self.exact.costs(
+                situation._replace(steps=0), [Candidate(action, 0) for action in self._actions]
+            ).all()
+        )
+
     def _without_reserve(self, situation: Situation, candidates: list[Candidate]) -> Ruling | None:
         """The safe plan that lacks the least of the reserve. A search is made only if none is at hand."""
-        if not (self.exact.costs(situation._replace(steps=0), candidates) == 0).any():
-            return None  # the state itself needs slack
+        if self.needs_slack_now(situation):
+            return None
         found = offers(self._reserve_prices, situation, candidates)
         return self._safest(found) or self._safest(
-            improved(self._design, self.reserved, self._reserve_prices, cheapest(found), _ROUNDS)
+            improved(
+                self._design,
+                self.reserved,
+                self._reserve_prices,
+                cheapest(found),
+                _ROUNDS,
+                self._design.horizon,
+            )
         )
 
     def _safest(self, found: list[Offer]) -> Ruling | None:
@@ -121,8 +136,9 @@ class Judge:
                 or not self._is_returning(best)
             ):
                 break
-        rounds = _ROUNDS if best.price.grade == _RECOVERS else 2
-        found += improved(self._design, self.exact, self._recovery_prices, best, rounds)
+        found += improved(
+            self._design, self.exact, self._recovery_prices, best, _ROUNDS, _LONGER * self._design.horizon
+        )
         grade, cost = cheapest(found).price
         plans = _best_of_each(found, Price(grade, _SAME_COST * cost))
         if grade != _RECOVERS:
@@ -138,17 +154,17 @@ class Judge:
         return bool(last < 0.99 * middle)
 
     def _recovery_prices(self, situation: Situation, candidates: Sequence[Candidate]) -> list[Price]:
-        """A plan recovers if its tail needs no slack. The others are judged by the horizon alone."""
-        stages = [1, self._design.horizon + 1, -1 - self._design.tail, -1]
+        """A plan recovers if its tail needs no slack. One that overflows is judged by its next state."""
+        stages = [1, 2, -1 - self._design.tail, -1]
         return [_graded(*row) for row in self.exact.costs(situation, candidates, stages).tolist()]
 
 
-def _graded(first: float, early: float, before_tail: float, total: float) -> Price:
+def _graded(first: float, next_too: float, before_tail: float, total: float) -> Price:
     if before_tail == total < math.inf:
         return Price(_RECOVERS, total)
-    if early < math.inf:
-        return Price(_LOST, early)
-    return Price(_DIVERGES if first < math.inf else _FORBIDDEN, 0.0)
+    if total < math.inf:
+        return Price(_LOST, total)
+    return Price(_OVERFLOWS if first < math.inf else _FORBIDDEN, next_too)
 
 
 def _best_of_each(found: list[Offer], limit: Price) -> dict[int, Offer]:

@@ -16,11 +16,11 @@ import numpy as np
 from pcbf_gym.model.algebra import constant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.finite.menu import Menu
+from pcbf_gym.safety.finite.moving import LEADS, MovingTarget
 from pcbf_gym.safety.finite.selection import nearest_level
 from pcbf_gym.safety.finite.steady import SteadyStates
 from pcbf_gym.safety.frame import Frame
 
-LEADS = 3  # a target follows the bounds of the next stage, or those of two later ones
 _MOST_INSTRUCTIONS_TO_TRY_ALL = 2_000  # beyond it, the slope at rest predicts what each action does
 FEW_ACTIONS = 9  # are held, by policies and in a search
 _MOST_OPTIONS = 27  # that a policy compares at each stage
@@ -35,7 +35,7 @@ class Numbers(NamedTuple):
     gain: Any  # from the weighted error that the target's input would leave, to the best change of it
     demand: Any  # what the outer states' offset asks of each input, as a share of what it may
     most_debt: Any  # how much of past errors is made up for, which stops a slow drift
-    follows: Any  # one for the lead whose bounds the target follows
+    heeds: Any  # one for each lead whose bounds the target keeps within
 
 
 class Scores(NamedTuple):
@@ -44,6 +44,7 @@ class Scores(NamedTuple):
     actions: list[Any]
     costs: list[ca.SX]
     successors: list[ca.SX]
+    is_exact: bool = False  # whether those come from the model, not from its slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,10 @@ class Feedback:
     @cached_property
     def steady(self) -> SteadyStates:
         return SteadyStates(self.frame)
+
+    @cached_property
+    def moving(self) -> MovingTarget:
+        return MovingTarget(self.steady)
 
     @cached_property
     def menu(self) -> Menu:
@@ -75,7 +80,7 @@ class Feedback:
     @cached_property
     def _shapes(self) -> Numbers:
         n, m = self.frame.model.state_dim, self.frame.model.input_dim
-        return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (n, 1), (LEADS, 1))
+        return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (n, 1), (len(LEADS), 1))
 
     @property
     def size(self) -> int:
@@ -91,8 +96,8 @@ class Feedback:
         `later` has a row of parameters for each lead.
         """
         model, target = self.frame.model, numbers.target
-        if self.steady.moves_with_parameters:
-            target = target + self.steady.shift(p, later.T @ numbers.follows)
+        if self.moving.moves:
+            target = target + self.moving.shift(p, later, numbers.heeds)
         if self.steady.outer.any():
             offset = model.offset(x, target[: model.state_dim]) * self.steady.outer.astype(float)
             share = 1 / ca.fmax(ca.norm_inf(numbers.demand @ offset), 1)
@@ -105,10 +110,8 @@ class Feedback:
         middle = model.successor(ca.vertcat(x, at_rest, p))
         actions = [wish, *self.options(at_rest + numbers.gain @ self.error(numbers, middle, debt))]
         changes = [(action - at_rest) * (1 / unit) for action in actions]
-        if (
-            len(actions) <= 4
-            or len(actions) * model.successor.n_instructions() <= _MOST_INSTRUCTIONS_TO_TRY_ALL
-        ):
+        work = len(actions) * model.successor.n_instructions()
+        if is_exact := len(actions) <= 4 or work <= _MOST_INSTRUCTIONS_TO_TRY_ALL:
             successors = [model.successor(ca.vertcat(x, action, p)) for action in actions]
         else:
             successors = [middle + constant(self._effects, x) @ change for change in changes]
@@ -116,7 +119,7 @@ class Feedback:
             ca.sumsqr(self.error(numbers, successor, debt)) + numbers.input_weight * ca.sumsqr(change)
             for successor, change in zip(successors, changes, strict=True)
         ]
-        return Scores(actions, costs, successors)
+        return Scores(actions, costs, successors, is_exact)
 
     def options(self, ideal: ca.SX) -> list[Any]:
         """All the actions if they are few. Else some far apart, and on a grid the one nearest to `ideal`."""

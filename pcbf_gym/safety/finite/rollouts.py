@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.sweep import Sweep, repeated
 from pcbf_gym.safety.finite.candidates import Candidate, Course
 from pcbf_gym.safety.finite.caution import Caution
-from pcbf_gym.safety.finite.policies import LEADS
 from pcbf_gym.safety.finite.stage import COST, STATE
 
 _LANES = 32  # rollouts that advance together: enough to keep the processor busy, few enough for its cache
@@ -30,12 +29,12 @@ class Situation(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulator:
-    """A `Stage`'s function, the numbers of each policy, the actions, and the stages from one lead to the next."""
+    """A `Stage`'s function, each policy's numbers, the actions, and how many stages each lead is ahead."""
 
     stage: ca.Function
     policies: Array
     actions: Array
-    lead: int
+    leads: Indices
     is_compiled: bool
 
 
@@ -62,9 +61,9 @@ class Rollouts:
         )
 
     def run(self, situation: Situation, candidates: Sequence[Candidate]) -> Array:
-        """Records by candidate, scenario and stage, until the next run. A stage's slack is in the next record.
+        """Records by candidate, scenario and stage, which last until the next run.
 
-        The situation may have a state for each candidate.
+        A stage's slack is in the next record. The situation may have a state for each candidate.
         """
         count, stages, n = len(candidates), situation.steps + 1, self._n
         if stages > self._length:
@@ -94,22 +93,22 @@ class Rollouts:
     def _set_stages(self, situation: Situation) -> None:
         forecast, script = situation.forecast, situation.script
         if forecast.size:
-            self._forecast[: len(forecast)] = forecast
-            self._forecast[len(forecast) : situation.steps + 2 + LEADS * self._simulator.lead] = forecast[-1]
+            stages = situation.steps + 1
+            forecast.take(self._rows[:stages], axis=0, out=self._forecast[:stages], mode="clip")
         if script is not None:
             known = min(len(script.actions), self._length)
             self._clock[:known, 1:] = script.actions[:known]
             self._clock[known : situation.steps + 1, 1:] = np.nan
 
     def _allocate(self, length: int) -> None:
-        stage, lead, room = self._simulator.stage, self._simulator.lead, self._caution.room
+        stage, leads, room = self._simulator.stage, self._simulator.leads, self._caution.room
         lanes = self.capacity * self._scenarios
         self._length = length
         self._records = np.zeros((self.capacity, self._scenarios, length + 1, stage.numel_out(0)))
         self._starts = self._records[:, :, 0, STATE : STATE + 2 * self._n]
         self._clock = np.column_stack([np.arange(length), np.tile(self._actions[-1], (length, 1))])
-        self._forecast = np.zeros((length + 1 + LEADS * lead, stage.numel_in("p")))
-        windows = np.lib.stride_tricks.sliding_window_view(self._forecast[1:], LEADS * lead, axis=0)
+        self._rows = np.arange(length)[:, None] + np.append(0, leads)  # of the forecast, for each stage
+        self._forecast = np.zeros((*self._rows.shape, stage.numel_in("p")))
         by_lane = {
             "candidate": self._candidates.reshape(lanes, -1),
             "numbers": self._numbers.reshape(lanes, -1),
@@ -118,8 +117,8 @@ class Rollouts:
         by_stage = {
             "clock": self._clock,
             "room": room[np.arange(length).clip(max=len(room) - 1)],
-            "p": self._forecast[:length],
-            "later": windows[:length, :, ::lead].swapaxes(1, 2),
+            "p": self._forecast[:, 0],
+            "later": self._forecast[:, 1:],
         }
         records = self._records.reshape(lanes, length + 1, -1).swapaxes(0, 1)
         reads = {"record": records[:-1]}

@@ -14,6 +14,7 @@ from pcbf_gym.safety.finite.policies import FEW_ACTIONS
 from pcbf_gym.safety.finite.rollouts import Rollouts, Situation
 
 _DURATIONS, _STARTS = 7, 4  # of the held action that each round tries, spaced geometrically
+_NUDGES = (0.65, 0.85, 1.0, 1.15, 1.5)  # fill the gaps between those
 _WORTH_A_ROUND = 0.98  # of the cost before
 
 
@@ -47,16 +48,21 @@ def cheapest(found: Sequence[Offer]) -> Offer:
     return min(found, key=lambda offer: offer.price)
 
 
-def improved(design: Design, rollouts: Rollouts, pricing: Pricing, best: Offer, rounds: int) -> list[Offer]:
-    """Every plan tried. The first round holds an action from the start, and later ones amend the best plan."""
+def improved(
+    design: Design, rollouts: Rollouts, pricing: Pricing, best: Offer, rounds: int, horizon: int
+) -> list[Offer]:
+    """Every plan tried. The first round holds an action from the start; later ones amend the best plan."""
     found: list[Offer] = []
-    last = design.horizon + len(best.situation.forecast) - 1
+    last = horizon + len(best.situation.forecast) - 1
     for index in range(rounds):
         script = best.course(rollouts)
         starts = _spaced(last - 1, _STARTS, script.free_from) if index else [0]
         amendments = [each for start in starts for each in _holds(design, script, start, last)]
         found += offers(pricing, best.situation._replace(script=script), amendments) if amendments else []
         before, best = best.price, cheapest([best, *found])
+        if best.price != FREE and (nearby := _retimed(best.candidate, last)):
+            found += offers(pricing, best.situation, nearby)
+            best = cheapest([best, *found])
         if best.price == FREE or (index and best.price >= Price(before.grade, _WORTH_A_ROUND * before.cost)):
             break
     return found
@@ -71,6 +77,17 @@ def _holds(design: Design, script: Course, start: int, last: int) -> list[Candid
         for held, duration, policy in itertools.product(
             design.menu.spread(FEW_ACTIONS), _spaced(last - start, _DURATIONS), policies
         )
+    ]
+
+
+def _retimed(candidate: Candidate, last: int) -> list[Candidate]:
+    """The same held action, from a little earlier or later, and for a little shorter or longer."""
+    start, duration = candidate.script_end, candidate.hold_end - candidate.script_end
+    times = {(round(a * start), round(b * duration)) for a, b in itertools.product(_NUDGES, repeat=2)}
+    return [
+        candidate._replace(script_end=begin, hold_end=begin + steps)
+        for begin, steps in sorted(times)
+        if steps and begin + steps <= last
     ]
 
 

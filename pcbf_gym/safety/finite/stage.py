@@ -10,7 +10,8 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.description import Mask
-from pcbf_gym.safety.finite.policies import LEADS, Feedback, Scores
+from pcbf_gym.safety.finite.moving import LEADS
+from pcbf_gym.safety.finite.policies import Feedback, Scores
 from pcbf_gym.safety.finite.selection import first_least, least, pick
 
 # A rollout's record at each stage: the slack so far, and from STATE on the state, the policy's debt, for each
@@ -40,7 +41,7 @@ class Stage:
             "clock": (1 + m, 1),  # the stage's number, and the script's action there
             "room": (4, n),  # the margin and the rounding now, and those that a policy keeps clear of
             "p": (count, 1),
-            "later": (LEADS, count),
+            "later": (len(LEADS), count),
         }
         symbols = {name: ca.SX.sym(name, *shape) for name, shape in shapes.items()}
         result = ca.cse(ca.densify(self._next_record(SimpleNamespace(**symbols))))
@@ -62,7 +63,10 @@ class Stage:
         forbidden = self._forbidden(scores.actions, x, p, margin + rounded * most_rounding)
         index = wish.choice(scores.costs, forbidden, leaves)
         action = pick(index, scores.actions)
-        successor = model.successor(ca.vertcat(x, action, p)) + given.push
+        reached = (
+            pick(index, scores.successors) if scores.is_exact else model.successor(ca.vertcat(x, action, p))
+        )
+        successor = reached + given.push
         if self.backup is None:
             debt = ca.fmin(
                 ca.fmax(feedback.error(policy, successor, debt), -policy.most_debt), policy.most_debt
@@ -142,7 +146,7 @@ class _Wish(NamedTuple):
         return cls(action, ca.fabs(action[0]) < np.inf, now < hold_end, is_loyal)
 
     def choice(self, costs: list[Any], forbidden: list[Any], leaves: list[Any]) -> ca.SX:
-        """The index of the cheapest of the actions that break the least. The wish comes first in each list."""
+        """The index of the cheapest action of those that break the least. Each list has the wish first."""
         faults = [2 * hard + soft for hard, soft in zip(forbidden, leaves, strict=True)]
         counts = ca.logic_and(self.exists, ca.logic_or(self.is_forced, self.is_loyal))
         faults[0] = ca.if_else(counts, ca.if_else(self.is_forced, 2 * forbidden[0], faults[0]), np.inf)

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import null_space, orth
+from scipy.linalg import null_space, orth, qr
 
-from pcbf_gym.model.algebra import constant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask, Model
 from pcbf_gym.model.equilibrium import Rest, states_that_matter
@@ -19,7 +18,7 @@ from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.tolerances import NO_ROOM
 
-_DEPENDENT = 1e-6  # directions and equations that differ by less only repeat each other
+DEPENDENT = 1e-6  # directions and equations that differ by less only repeat each other
 _WEAK = 0.2  # of the strongest effect on a state: a fitted model has some of every other
 
 
@@ -39,7 +38,8 @@ class SteadyStates:
     frame: Frame
 
     @cached_property
-    def _drift(self) -> Array:
+    def drift(self) -> Array:
+        """The slope of `f(x, u) - x`, for the states that must settle."""
         frame = self.frame
         slopes = np.nan_to_num(np.hstack([frame.A, frame.B]))
         return (slopes - np.eye(*slopes.shape))[frame.rest.settled]
@@ -47,49 +47,61 @@ class SteadyStates:
     @cached_property
     def slides(self) -> Array:
         """Orthonormal columns: the steps in `(x, u)` that lead to other steady states."""
-        lengths = np.maximum(np.linalg.norm(self._drift, axis=1, keepdims=True), NO_ROOM)
-        return null_space(self._drift / lengths, _DEPENDENT)
+        lengths = np.maximum(np.linalg.norm(self.drift, axis=1, keepdims=True), NO_ROOM)
+        return null_space(self.drift / lengths, DEPENDENT)
+
+    @cached_property
+    def axes(self) -> Array:
+        """Rows that span those of the slides that move the state. Each moves one state that no other does."""
+        on_states = self.slides[: self.frame.model.state_dim]
+        if not on_states.size:
+            return self.slides.T
+        _, triangle, order = qr(on_states.T, pivoting=True)
+        own = order[: np.count_nonzero(np.abs(np.diag(triangle)) > DEPENDENT)]
+        axes = (self.slides @ np.linalg.pinv(on_states[own])).T
+        return np.where(np.abs(axes) > DEPENDENT, axes, 0.0)
 
     @cached_property
     def unrest(self) -> Array:
         """Projects a state's offset on the part that no steady state explains, such as its speeds."""
         n = self.frame.model.state_dim
-        along = orth(self.slides[:n], _DEPENDENT)
+        along = orth(self.slides[:n], DEPENDENT)
         return np.eye(n) - along @ along.T
 
     @cached_property
     def inner_room(self) -> Array:
-        """For bounded states that every steady state shares, such as a tilt or a speed, their room. Else zero."""
+        """The room of each bounded state that all steady states share, such as a tilt. Else zero."""
         frame, n = self.frame, self.frame.model.state_dim
-        room = np.minimum(frame.bounds.high - frame.rest.point, frame.rest.point - frame.bounds.low) / frame.scale
+        room = (
+            np.minimum(frame.bounds.high - frame.rest.point, frame.rest.point - frame.bounds.low)
+            / frame.scale
+        )
         return np.where(np.isfinite(room[:n]) & (np.diag(self.unrest) > 0.5), room[:n], 0.0)
 
     @cached_property
     def outer(self) -> Mask:
-        """The states that hardly move those. Feedback steers them through those, and must not ask too much."""
+        """The states that hardly move those. They are steered through those, so must not ask too much."""
         is_inner, slope = self.inner_room > 0, np.abs(np.nan_to_num(self.frame.A))
         np.fill_diagonal(slope, 0.0)
         for _ in slope:
             rows = slope[is_inner]
-            is_inner = is_inner | (rows > np.maximum(_WEAK * rows.max(axis=1, keepdims=True), _DEPENDENT)).any(axis=0)
+            is_inner = is_inner | (rows > np.maximum(_WEAK * rows.max(axis=1, keepdims=True), DEPENDENT)).any(
+                axis=0
+            )
         return np.asarray(~is_inner & self.frame.rest.settled & is_inner.any())
 
     def ends(self) -> list[Array]:
-        """The steps to the last steady states within the box, up and down each state that slides."""
-        frame, n = self.frame, self.frame.model.state_dim
+        """The steps to the last steady states within the box, up and down each axis."""
+        frame = self.frame
         above, below = (
             (side - frame.rest.point) / frame.scale for side in (frame.bounds.high, frame.bounds.low)
         )
-        found: list[Array] = []
-        for direction in (sign * row for row in self.slides[:n] @ self.slides.T for sign in (1, -1)):
-            moves = np.abs(direction) > _DEPENDENT
-            if not moves[:n].any():
-                continue
+        steps = []
+        for direction in (sign * axis for axis in self.axes for sign in (1, -1)):
+            moves = direction != 0
             length = (np.where(direction > 0, above, below)[moves] / direction[moves]).min()
-            is_new = not any(np.allclose(length * direction, other) for other in found)
-            if NO_ROOM < length < np.inf and is_new:
-                found.append(length * direction)
-        return found
+            steps += [length * direction] if NO_ROOM < length < np.inf else []
+        return steps
 
     @cached_property
     def flat_rows(self) -> Mask:
@@ -98,38 +110,3 @@ class SteadyStates:
         z = model.symbol()
         rows, x = ca.vertsplit(model.rows(z))[: model.soft_count], z[: model.state_dim]
         return np.array([ca.is_linear(row, x) for row in rows], bool)
-
-    @cached_property
-    def shift(self) -> ca.Function:
-        """How far the steady state moves, in the plant's units, with the parameters `(now, later)`.
-
-        It balances the dynamics of now, and keeps its place between the bounds of later.
-        """
-        frame, model = self.frame, self.frame.model
-        now, later = (ca.SX.sym(name, len(model.parameters)) for name in ("now", "later"))
-        settled, flat = (np.flatnonzero(mask).tolist() for mask in (frame.rest.settled, self.flat_rows))
-
-        def change(function: ca.Function, parameters: ca.SX, unit: Array, rows: list[int]) -> ca.SX:
-            values = function(ca.vertcat(frame.rest.point, parameters))
-            difference = (values - function(frame.stage)) / unit
-            return ca.vertcat(
-                ca.SX(0, 1), *(difference[i] if ca.depends_on(values[i], parameters) else 0 for i in rows)
-            )
-
-        drift = change(model.successor, now, frame.state_scale, settled)
-        step = constant(-np.linalg.pinv(self._drift, _DEPENDENT), now) @ drift
-        if flat:
-            slopes = np.nan_to_num(frame.row_slopes[flat])
-            moved = change(model.rows, later, frame.widths, flat) + constant(slopes, now) @ step
-            effects = slopes @ self.slides
-            effects[np.abs(effects) < _DEPENDENT] = 0.0
-            step -= constant(self.slides @ np.linalg.pinv(effects, _DEPENDENT), now) @ moved
-        return ca.Function("shift", [now, later], [ca.densify(step * frame.scale)])
-
-    @cached_property
-    def moves_with_parameters(self) -> bool:
-        return bool(self.shift.jac_sparsity(0, 0).nnz()) or self.has_moving_bounds
-
-    @cached_property
-    def has_moving_bounds(self) -> bool:
-        return bool(self.shift.jac_sparsity(0, 1).nnz())

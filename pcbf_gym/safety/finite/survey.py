@@ -15,10 +15,11 @@ from pcbf_gym.safety.finite.stage import COST, STATE
 from pcbf_gym.safety.finite.tuning import Policy
 from pcbf_gym.safety.frame import Frame
 
-RUNS = (300, 1000, 3000)  # steps: the next is tried while verdicts come too late for this one
+RUNS = (300, 1000, 3000, 10_000)  # steps: the next is tried while verdicts come too late for this one
 _FIRST_LOOK = 25  # steps in which most failures show, so that only the rest are run for long
 _FEWEST_STEPS = 10
-_PAIRS, _HALVINGS = 16, 6
+_PAIRS, _HALVINGS = 12, 6
+_PUSHES = 4.0 ** np.arange(1, 6)  # in the frame's units
 _LATE_SHARE = 0.02  # of failures may come after the verdict's time
 _SAFETY_FACTOR = 3  # plans are checked for this many times as long, or up to twice that until they settle
 _SETTLED = 0.5  # in the frame's units
@@ -32,8 +33,10 @@ class Choice(NamedTuple):
 
     policies: list[int]
     spares: dict[int, int]  # for when none of those will do, each with its own length
+    soonest: int  # the first policy's verdict
     decided: int
     length: int
+    is_cut_short: bool  # verdicts were still coming late in the longest run
     safe_states: Array
 
 
@@ -70,7 +73,7 @@ class Survey:
             for part in (alive[i : i + size] for i in range(0, len(alive), size)):
                 situation = Situation(states[part], self._forecast, length)
                 records = self._rollouts.run(situation, [Candidate(-1, policy)] * len(part))
-                has_failed = (records[:, :, 1:, COST] > 0).any(axis=1)
+                has_failed = records[:, :, 1:, COST].max(axis=1) > 0
                 times[part] = np.where(has_failed[:, -1], has_failed.argmax(axis=1), np.inf)
         return times
 
@@ -80,36 +83,68 @@ class Survey:
             is_safe = np.isinf([self.failures(states, index, steps) for index in range(len(policies))])
             if not is_safe.any():
                 return None
-            required = _one_of_each_family(policies, is_safe.any(axis=1))
-            timings = {index: self._timing(states, index, 2 * steps) for index in _shortlist(is_safe) + required}
+            required = _one_of_each_family(policies, is_safe.sum(axis=1) > 0)
+            timings = {
+                index: self._timing(states, index, 2 * steps) for index in _shortlist(is_safe) + required
+            }
             chosen = _most_useful(is_safe, {index: each.length for index, each in timings.items()})
             chosen += [index for index in required if index not in chosen]
             decided, length = np.max([timings[index] for index in chosen], axis=0).tolist()
             if length <= steps:
                 break
-        length = min(length, steps)
-        spares = {i: each.length for i, each in timings.items() if i not in chosen and each.length <= 3 * length}
+        is_cut_short, length = 2 * decided > steps, min(length, steps)
+        spares = {
+            i: each.length for i, each in timings.items() if i not in chosen and each.length <= 3 * length
+        }
         decided = min(decided, length // _SAFETY_FACTOR)
-        return Choice(chosen, spares, decided, length, states[is_safe[chosen].any(axis=0)])
+        return Choice(
+            chosen,
+            spares,
+            timings[chosen[0]].decided,
+            decided,
+            length,
+            is_cut_short,
+            states[is_safe[chosen].any(axis=0)],
+        )
 
     def _timing(self, states: Array, policy: int, steps: int) -> _Timing:
         """Failing and settling both take longest on the edge of a safe set, which is found by halving."""
         times = self.failures(states, policy, steps)
-        seen, inside, outside = [times], states[np.isinf(times)], states[np.isfinite(times)]
-        if not len(inside):
+        seen, safe, unsafe = [times], states[np.isinf(times)], states[np.isfinite(times)]
+        if not len(safe):
             return _Timing(steps, steps)
-        inside, outside = (np.resize(each, (_PAIRS, each.shape[1])) for each in (inside, outside))
-        for _ in range(_HALVINGS * np.isfinite(times).any()):
+        safe = np.resize(safe, (_PAIRS, safe.shape[1]))
+        inside = np.vstack([safe, safe])
+        outside = np.vstack(
+            [np.resize(unsafe, safe.shape) if len(unsafe) else safe, self._beyond(safe, policy, steps)]
+        )
+        for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
             seen.append(self.failures(middle, policy, steps))
             is_safe = np.isinf(seen[-1])[:, None]
             inside, outside = np.where(is_safe, middle, inside), np.where(is_safe, outside, middle)
         decided = _verdict_time(np.concatenate(seen))
-        settled = max(self._settling(state, policy, steps) for state in inside)
+        settled = max(self._settling(state, policy, steps) for state in inside[::2])
         return _Timing(decided, min(max(_SAFETY_FACTOR * decided, settled), 2 * _SAFETY_FACTOR * decided))
 
+    def _beyond(self, safe: Array, policy: int, steps: int) -> Array:
+        """Each state, pushed along the unbounded states until the policy fails. A speed can grow so far."""
+        frame, n = self._frame, safe.shape[1]
+        is_open = (
+            np.isinf(frame.bounds.high - frame.bounds.low)[:n]
+            & frame.rest.settled
+            & (frame.model.periods == 0)
+        )
+        pushes = np.random.default_rng(0).uniform(-1, 1, safe.shape) * frame.state_scale * is_open
+        found, left = safe.copy(), np.arange(len(safe) * is_open.any())
+        for factor in _PUSHES:
+            pushed = safe[left] + factor * pushes[left]
+            fails = np.isfinite(self.failures(pushed, policy, steps))
+            found[left[fails]], left = pushed[fails], left[~fails]
+        return found
+
     def _settling(self, state: Array, policy: int, steps: int) -> int:
-        """The last stage at which a state is clearly outside the range that it keeps in the run's second half."""
+        """The last stage at which a state is clearly outside its range in the run's second half."""
         frame, situation = self._frame, Situation(state, self._forecast, steps)
         path = self._rollouts.run(situation, [Candidate(-1, policy)])[0, :, :, STATE : STATE + len(state)]
         path = (path / frame.state_scale)[..., frame.rest.settled & (frame.model.periods == 0)]

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.finite.policies import FEW_ACTIONS, LEADS, Feedback, Numbers
+from pcbf_gym.safety.finite.moving import LEADS
+from pcbf_gym.safety.finite.policies import FEW_ACTIONS, Feedback, Numbers
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.tolerances import NO_ROOM
 
@@ -42,7 +43,7 @@ class _Aim(NamedTuple):
     step: Array | float = 0.0
     swing: float = np.inf
     repays: bool = False
-    lead: int = 0
+    lead: int = 0  # the last that is heeded
 
 
 def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
@@ -54,7 +55,9 @@ def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
     for swing, weights, input_weight in itertools.product(swings, costs, _INPUT_WEIGHTS):
         yield Policy(_MIDDLE, _numbers(feedback, _Aim(weights, input_weight, swing=swing)))
     for input_weight, repays in itertools.product(_INPUT_WEIGHTS[:2] * bool(has_both), (True, False)):
-        yield Policy("stops where it is", _numbers(feedback, _Aim(steady.unrest, input_weight, repays=repays)))
+        yield Policy(
+            "stops where it is", _numbers(feedback, _Aim(steady.unrest, input_weight, repays=repays))
+        )
     for action in feedback.menu.points[feedback.menu.spread(FEW_ACTIONS)]:
         step = np.append(np.zeros(n), (action - frame.rest.point[n:]) / frame.input_scale)
         yield Policy("holds one action", _numbers(feedback, _Aim(np.zeros((n, n)), step=step)))
@@ -63,12 +66,12 @@ def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
 
 def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
     """Samples have the typical parameters, so they cannot tell what a forecast will call for."""
-    steady = feedback.steady
-    for lead in range(LEADS if steady.has_moving_bounds else 0):
+    steady, moving = feedback.steady, feedback.moving
+    for lead in range(2, len(LEADS)) if moving.follows_bounds else ():
         yield Policy(_MIDDLE, _numbers(feedback, aim._replace(lead=lead)), lead)
-    shares = _SHARES_OF_THE_WAY if steady.moves_with_parameters else _SHARES_OF_THE_WAY[-2:-1]
+    shares = _SHARES_OF_THE_WAY if moving.moves else _SHARES_OF_THE_WAY[-2:-1]
     for (index, end), share in itertools.product(enumerate(steady.ends()[:_MOST_ENDS]), shares):
-        family = LEADS + index if steady.moves_with_parameters else None
+        family = len(LEADS) + index if moving.moves else None
         yield Policy(_END, _numbers(feedback, aim._replace(step=share * end)), family)
 
 
@@ -92,7 +95,7 @@ def _numbers(feedback: Feedback, aim: _Aim) -> Array:
         gain=gain * unit * frame.input_scale[:, None],
         demand=on_states / affordable[:, None] / frame.state_scale,
         most_debt=aim.repays * np.abs(effects) @ spacing / unit,
-        follows=np.eye(LEADS)[aim.lead],
+        heeds=np.arange(len(LEADS)) <= aim.lead,
     )
     return np.concatenate([np.ravel(part, order="F") for part in numbers])
 
