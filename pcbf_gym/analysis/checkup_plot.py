@@ -40,7 +40,8 @@ def plot_checkup(checkup: Checkup, title: str) -> Figure:
     height = 1.3 + _ROW_HEIGHT * len(shown)
     figure = Figure(figsize=(9.5, height + world_height), layout="constrained")
     if world_height:
-        above, below = figure.subfigures(2, height_ratios=[height - 0.6, world_height])
+        grid = figure.add_gridspec(2, height_ratios=[height - 0.6, world_height])
+        above, below = map(figure.add_subfigure, (grid[0], grid[1]))
         _plot_world(below, checkup)
     rows = (above if world_height else figure).subplots(len(shown), 2, sharex=True, squeeze=False)
     for index, (errors, states) in zip(shown, rows, strict=True):

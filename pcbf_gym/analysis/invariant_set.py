@@ -8,7 +8,7 @@ from pcbf_gym.analysis.arguments import require_type
 from pcbf_gym.analysis.features import features_of
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import essential_rows
+from pcbf_gym.model.sets import essential_rows, outer_polytope
 
 _MAX_STATES, _MAX_INPUTS = 6, 3
 _MAX_ITERATIONS, _MAX_SECONDS = 1000, 60.0
@@ -53,9 +53,9 @@ def maximal_invariant_set(plant: Plant) -> Polytope:
     scale = _state_scale(plant)
     model = np.hstack([plant.A * scale, plant.B * plant.input_scale]) / scale[:, None]
     drift = plant.step(np.zeros(n), np.zeros(m))
-    inputs = plant.input_set
+    states, inputs = outer_polytope(plant.state_set), outer_polytope(plant.input_set)
     input_rows = np.column_stack([np.zeros((len(inputs.h), n)), inputs.H * plant.input_scale, inputs.h])
-    rows = _normalised(np.column_stack([plant.state_set.H * scale, plant.state_set.h]))
+    rows = _normalised(np.column_stack([states.H * scale, states.h]))
 
     deadline = time.monotonic() + _MAX_SECONDS
     for _ in range(_MAX_ITERATIONS):

@@ -84,12 +84,13 @@ class Paper:
 
     @cached_property
     def nonlinear_sets(self) -> dict[str, Outline]:
-        plant = self.nonlinear.plant
+        plant, handcrafted = self.nonlinear.plant, plants.handcrafted_barrier().set
+        assert handcrafted is not None  # only a backup has no set
         plane = Plane.of(plant, (0, 1), None, None, width=1.0)
         return {
             "maximal": plane.trace(self.kernel.contains, 21),
             "pcbf": outline(self.nonlinear),
-            "handcrafted": plane.trace(plants.handcrafted_barrier().set.contains, 41, 1e-5),
+            "handcrafted": plane.trace(handcrafted.contains, 41, 1e-5),
         }
 
     @cached_property

@@ -11,6 +11,7 @@ import numpy as np
 from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design
 from pcbf_gym.model import Ellipsoid, Polytope
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.sets import outer_polytope
 
 # A small first barrier parameter keeps the warm start; the defaults are up to a third slower.
 _IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 200, "mu_init": 1e-3}
@@ -34,7 +35,8 @@ class _Program:
 
     def __init__(self, design: Design, solver: str, options: dict[str, Any], soft: bool) -> None:
         plant, horizon, terminal = design
-        if not (plant.state_set.is_box and plant.input_set.is_box):
+        states = outer_polytope(plant.state_set)
+        if not (states.is_box and outer_polytope(plant.input_set).is_box):
             raise ValueError("The CasADi baselines need boxes for the state and input sets.")
         n, m = plant.state_dim, plant.input_dim
         self._n, self._m = n, m
@@ -46,7 +48,7 @@ class _Program:
         for i in range(horizon):
             rows.append((x[:, i + 1] - plant.dynamics(x[:, i], u[:, i]), 0.0))
             if soft:
-                excess = ca.sparsify(ca.DM(plant.state_set.H)) @ x[:, i] - plant.state_set.h
+                excess = ca.sparsify(ca.DM(states.H)) @ x[:, i] - states.h
                 rows.append((excess - slacks[i], -np.inf))
         # The last stage's input is the one that holds a steady state.
         self._low, self._high = (

@@ -12,6 +12,7 @@ import numpy as np
 from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design
 from pcbf_gym.model import Ellipsoid, Polytope
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.sets import outer_polytope
 
 
 class CvxpyRecipe:
@@ -29,10 +30,10 @@ class CvxpyRecipe:
         shared = [
             x[:, 0] == self._state,
             x[:, 1:] == plant.A @ x[:, :-1] + plant.B @ u,
-            _excess(plant.input_set, u) <= 0,
+            _excess(outer_polytope(plant.input_set), u) <= 0,
             *_terminal_constraints(design, x[:, -1]),
         ]
-        excess = _excess(plant.state_set, x[:, :-1])
+        excess = _excess(outer_polytope(plant.state_set), x[:, :-1])
         every_row = np.ones((excess.shape[0], 1))
         self._barrier = cp.Problem(
             cp.Minimize(cp.sum(self._slacks)), [*shared, excess <= every_row @ self._slacks]
@@ -66,10 +67,11 @@ def _terminal_constraints(design: Design, last: Any) -> list[Any]:
     plant, terminal_set = design.plant, design.terminal
     if terminal_set is None:
         hold = cp.Variable(plant.input_dim)
+        states, inputs = outer_polytope(plant.state_set), outer_polytope(plant.input_set)
         return [
             plant.A @ last + plant.B @ hold == last,
-            plant.input_set.H @ hold <= plant.input_set.h,
-            plant.state_set.H @ last <= plant.state_set.h,
+            inputs.H @ hold <= inputs.h,
+            states.H @ last <= states.h,
         ]
     if isinstance(terminal_set, Ellipsoid):
         root = np.linalg.cholesky(terminal_set.P).T
