@@ -11,16 +11,17 @@ import numpy as np
 from pcbf_gym.analysis.tracing import trace
 from pcbf_gym.environments.forbidden import constraint_rows, faces_of
 from pcbf_gym.environments.window import state_window
-from pcbf_gym.model import Plant
+from pcbf_gym.model import Ellipsoid, Plant
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.plant import rules_of
+from pcbf_gym.model.sets import outer_polytope
 
 _GRID_POINTS, _TOLERANCE = (
     81,
     1e-3,
 )  # of the view: a piece under 1/80 of it may be missed; edges are to a pixel
 _MARGIN = 0.06  # of the view, on each side
-_WIDEST_VIEW = 5.0  # in widths of the window, so that a path that diverges does not shrink the obstacles away
+_WIDEST_VIEW = 2.5  # in widths of the window, so that a path that diverges does not shrink the obstacles away
 _DIGITS = 9  # enough for a small obstacle far from the origin
 
 
@@ -47,6 +48,7 @@ def scene_of(
 
     The view of a scene that is shared takes in the paths `also_seen` too.
     """
+    plant = _with_shadow(plant, axes)
     on_states, on_parameters = dependence(plant)
     rows = rows_drawn(plant, axes)
     if not len(rows):
@@ -111,6 +113,19 @@ def dependence(plant: Plant) -> tuple[np.ndarray, np.ndarray]:
     x, _, p = rules.symbols()
     flags = ca.DM(ca.jacobian_sparsity(rules.state_rows(x, p), ca.vertcat(x, p)), 1).full() > 0
     return flags[:, : plant.state_dim], flags[:, plant.state_dim :]
+
+
+def _with_shadow(plant: Plant, axes: list[int]) -> Plant:
+    """A larger `Ellipsoid` becomes its shadow on the plane, which unlike a slice holds every allowed path."""
+    region = plant.state_set
+    if not isinstance(region, Ellipsoid) or region.dim <= 2:
+        return plant
+    x, _, p = rules_of(plant).symbols()
+    offset, shape = x[axes] - region.center[axes], np.linalg.inv(np.linalg.inv(region.P)[np.ix_(axes, axes)])
+    rows = ca.vertcat(ca.bilin(shape, offset, offset) - region.level, rules_of(plant).state_rows(x, p)[1:, :])
+    return plant.replace(
+        state_set=outer_polytope(region), constraints=ca.Function("rows", [x, p], [rows]), terminal=None
+    )
 
 
 def _telling_step(values: Array) -> int:

@@ -83,6 +83,14 @@ def test_a_moving_obstacle_is_drawn_where_it_was_at_the_first_violation():
     assert np.mean(scene.loops[0], axis=0) == pytest.approx([-0.2, 0.2], abs=0.02)
 
 
+def test_a_larger_ellipsoid_is_drawn_as_its_shadow():
+    tilted = Ellipsoid([[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]], 1.0)  # reaches 1 / 0.6 along the first state
+    plant = Plant.linear(0.5 * np.eye(3), np.ones(3), state_set=tilted, input_set=Polytope.box(-1, 1))
+    scene = scene_of(plant, [0, 1], np.array([[0.0, 0.0, 0.9]]), None)
+    allowed = np.prod(np.subtract(scene.high, scene.low)) - Outline(tuple(map(np.array, scene.loops))).area
+    assert scene.is_shared and allowed == pytest.approx(np.pi / 0.6, rel=0.01)
+
+
 def test_the_plane_is_that_of_the_obstacles():
     plant = GLIDER.replace(constraints=lambda x: [x[0] ** 2 - 3, 1 - x[1] ** 2 - x[2] ** 2], terminal=None)
     assert plane_states(plant, [0]) == [1, 2]
