@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-DEFAULT_STEPS = {"ppo": 160_000, "sac": 20_000, "td3": 20_000, "dqn": 100_000}
+DEFAULT_STEPS = {"ppo": 160_000, "sac": 20_000, "td3": 20_000, "dqn": 50_000}
 MAX_ENVS = 1000
 
 _OFF_POLICY = {
