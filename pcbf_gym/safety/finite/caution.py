@@ -14,6 +14,7 @@ from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.tolerances import FLOAT32_STEP, NO_ROOM
 
 MOST_SCENARIOS = 16
+_DIRECTIONS = 256  # in which corners are sought: enough to find each of sixteen
 _STAGES = 400  # margins grow no further
 _ROUNDINGS = 4  # of float32 in each step: the state, its reading, and a simulator's own arithmetic
 _MOST_ROUNDING_MARGIN = 1e-3  # in the frame's units: feedback has taken over before an error grows so far
@@ -93,27 +94,43 @@ def rounding(frame: Frame) -> Array:
 
 
 def _scenarios(frame: Frame, misreading: Array) -> Array:
-    """Rows of `(offset, push)`: none at all, and then the worst for each row, soon and in the long run."""
-    model, n, spread = frame.model, frame.model.state_dim, frame.disturbance
-    if spread.is_zero and not misreading.any():
+    """Rows of `(offset, push)`: none at all, the worst for each row soon and late, and then other corners.
+
+    Under feedback, the worst corner for a row is often none of the obvious ones.
+    """
+    model, n = frame.model, frame.model.state_dim
+    if frame.disturbance.is_zero and not misreading.any():
         return np.zeros((1, 2 * n))
     slopes = np.vstack([local.row_slopes[: model.soft_count, :n] for local in frame.samples])
     slopes = np.unique(np.nan_to_num(slopes) * frame.state_scale, axis=0)
-    powers = _powers(frame, SHORTEST_REACH)
-    late = powers.sum(axis=0)
+    late = _powers(frame, SHORTEST_REACH).sum(axis=0)
     # The late response settles ties among the corners that are worst at once.
-    directions = np.vstack([slopes @ (np.eye(n) + 1e-3 * late / np.abs(late).max()), slopes @ late])
-    pushes = np.sign(directions @ spread.segments) @ spread.segments.T
+    obvious = np.vstack([slopes @ (np.eye(n) + 1e-3 * late / np.abs(late).max()), slopes @ late])
+    unit = np.append(misreading, _box(frame.disturbance))
+    others = np.random.default_rng(0).normal(size=(_DIRECTIONS, n)) / _positive(unit[:n] + unit[n:])
+    taken = np.zeros((1, 2 * n))
+    for directions in (obvious, others):
+        taken = _with_farthest(taken, _corners(frame.disturbance, misreading, directions), _positive(unit))
+    return taken
+
+
+def _corners(spread: Spread, misreading: Array, directions: Array) -> Array:
+    """The `(offset, push)` that goes farthest in each direction."""
+    pushes = np.copysign(1.0, directions @ spread.segments) @ spread.segments.T
     if spread.corners.size:
         pushes += spread.corners.T[(directions @ spread.corners).argmax(axis=1)]
-    return _far_apart(np.hstack([np.sign(directions) * misreading, pushes]))
+    return np.hstack([np.copysign(misreading, directions), pushes])
 
 
-def _far_apart(points: Array) -> Array:
-    """Zero, and then each time the point farthest from those taken."""
-    unit = np.maximum(np.abs(points).max(axis=0), np.finfo(float).tiny)
-    taken, distances = [np.zeros(points.shape[1])], np.linalg.norm(points / unit, axis=1)
-    while len(taken) <= MOST_SCENARIOS and distances.max() > NO_ROOM:
-        taken.append(points[distances.argmax()])
-        distances = np.minimum(distances, np.linalg.norm((points - taken[-1]) / unit, axis=1))
-    return np.array(taken)
+def _with_farthest(taken: Array, points: Array, unit: Array) -> Array:
+    """Adds the point farthest from those taken, for as long as there is room and a new one."""
+    while len(taken) <= MOST_SCENARIOS:
+        distances = np.linalg.norm((points[:, None] - taken) / unit, axis=2).min(axis=1)
+        if distances.max() < NO_ROOM:
+            break
+        taken = np.vstack([taken, points[distances.argmax()]])
+    return taken
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)

@@ -25,12 +25,13 @@ from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 
 _MOST_SAMPLES, _FEWEST_SAMPLES = 192, 32
 _BUDGET = 6e9  # instructions for one round of the survey: about half a second, since most rollouts end early
+_SURVEYED_SCENARIOS = 5
 _RESERVES = (1.0, 0.5, 0.25, 0.1, 0.0)
 _KEPT_BY_THE_RESERVE = 0.6  # of the safe samples: a larger reserve would leave the agent too little choice
 
 _NOT_VIABLE = (
-    "This plant cannot be made safe with its finite set of actions: {tried} left the bounds from each of "
-    "{count} sampled states{errors}. {fix}"
+    "This plant cannot be made safe with its finite set of actions: {tried} left the bounds from every "
+    "sampled state{errors}. {fix}"
 )
 
 
@@ -81,11 +82,9 @@ def design(
         _leads(0),
         is_compiled=True,
     )
-    work = stage.n_instructions() * len(policies) * len(exact.pushes) * RUNS[0]
-    states = sample_states(frame, int(np.clip(_BUDGET / work, _FEWEST_SAMPLES, _MOST_SAMPLES)))
-    choice = Survey(Rollouts(simulator, exact), frame).choose(states, policies)
+    choice = _surveyed(frame, simulator, policies, exact)
     if choice is None:
-        raise ValueError(_not_viable(len(states), backup is not None, exact, options))
+        raise ValueError(_not_viable(backup is not None, exact, options))
     horizon = horizon or choice.decided
     tail = tail or choice.length - min(horizon, choice.decided)
     return Design(
@@ -107,6 +106,20 @@ def design(
         horizon=horizon,
         doubt=_doubt(choice, horizon + tail),
     )
+
+
+def _surveyed(frame: Frame, simulator: Simulator, policies: list[Policy], exact: Caution) -> Choice | None:
+    """Policies are compared in the first scenarios alone. Those chosen must then withstand them all."""
+    few = replace(
+        exact, offsets=exact.offsets[:_SURVEYED_SCENARIOS], pushes=exact.pushes[:_SURVEYED_SCENARIOS]
+    )
+    work = simulator.stage.n_instructions() * len(policies) * len(few.pushes) * RUNS[0]
+    states = sample_states(frame, int(np.clip(_BUDGET / work, _FEWEST_SAMPLES, _MOST_SAMPLES)))
+    choice = Survey(Rollouts(simulator, few), frame).choose(states, policies)
+    if choice is None or len(few.pushes) == len(exact.pushes):
+        return choice
+    is_kept = Survey(Rollouts(simulator, exact), frame).keeps_safe(choice)
+    return choice._replace(safe_states=choice.safe_states[is_kept]) if is_kept.any() else None
 
 
 def _doubt(choice: Choice, length: int) -> str:
@@ -163,18 +176,18 @@ def _affordable_reserve(
         reserved = caution(feedback, options, share)
         if len(reserved.pushes) == 1:  # rounding alone
             break
-        survey = Survey(Rollouts(simulator, reserved), feedback.frame)
-        times = [survey.failures(choice.safe_states, index, choice.length) for index in choice.policies]
-        if np.isinf(times).any(axis=0).mean() >= _KEPT_BY_THE_RESERVE:
+        if (
+            Survey(Rollouts(simulator, reserved), feedback.frame).keeps_safe(choice).mean()
+            >= _KEPT_BY_THE_RESERVE
+        ):
             break
     return reserved
 
 
-def _not_viable(count: int, has_backup: bool, exact: Caution, options: Options) -> str:
+def _not_viable(has_backup: bool, exact: Caution, options: Options) -> str:
     has_errors = len(exact.pushes) > 1 or options.margin.any()
     return _NOT_VIABLE.format(
         tried="the backup" if has_backup else "feedback to its steady states, and holding an action, each",
-        count=count,
         errors=", given its disturbance_set, margin and state_error" if has_errors else "",
         fix="Check the backup, or widen the sets."
         if has_backup

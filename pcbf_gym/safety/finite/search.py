@@ -15,6 +15,7 @@ from pcbf_gym.safety.finite.rollouts import Rollouts, Situation
 
 _DURATIONS, _STARTS = 7, 4  # of the held action that each round tries, spaced geometrically
 _NUDGES = (0.65, 0.85, 1.0, 1.15, 1.5)  # fill the gaps between those
+_WORK, _FEWEST = 200_000_000, 16  # instructions for a round, some tens of milliseconds; and plans in it
 _WORTH_A_ROUND = 0.98  # of the cost before
 
 
@@ -58,6 +59,7 @@ def improved(
         script = best.course(rollouts)
         starts = _spaced(last - 1, _STARTS, script.free_from) if index else [0]
         amendments = [each for start in starts for each in _holds(design, script, start, last)]
+        amendments = _affordable(design, amendments, best.situation.steps)
         found += offers(pricing, best.situation._replace(script=script), amendments) if amendments else []
         before, best = best.price, cheapest([best, *found])
         if best.price != FREE and (nearby := _retimed(best.candidate, last)):
@@ -78,6 +80,13 @@ def _holds(design: Design, script: Course, start: int, last: int) -> list[Candid
             design.menu.spread(FEW_ACTIONS), _spaced(last - start, _DURATIONS), policies
         )
     ]
+
+
+def _affordable(design: Design, candidates: list[Candidate], steps: int) -> list[Candidate]:
+    """A fixed sample of them, if all would take too long. Work is counted, not timed, so answers repeat."""
+    each = design.simulator.stage.n_instructions() * len(design.exact.pushes) * steps
+    order = np.random.default_rng(0).permutation(len(candidates))[: max(_WORK // each, _FEWEST)]
+    return [candidates[index] for index in sorted(order.tolist())]
 
 
 def _retimed(candidate: Candidate, last: int) -> list[Candidate]:

@@ -77,6 +77,11 @@ class Survey:
                 times[part] = np.where(has_failed[:, -1], has_failed.argmax(axis=1), np.inf)
         return times
 
+    def keeps_safe(self, choice: Choice) -> Mask:
+        """For each of its safe states, whether that is safe in this survey's scenarios too."""
+        times = [self.failures(choice.safe_states, index, choice.length) for index in choice.policies]
+        return np.asarray(np.isinf(times).any(axis=0))
+
     def choose(self, states: Array, policies: list[Policy]) -> Choice | None:
         """None if no policy keeps any of the states safe."""
         for steps in RUNS:
