@@ -52,7 +52,7 @@ class MovingTarget:
         successor = frame.model.successor(ca.vertcat(frame.rest.point, now))
         changes = ca.vertsplit((successor - frame.model.successor(frame.stage)) / frame.state_scale)
         drift = [each for each, settles in zip(changes, frame.rest.settled, strict=True) if settles]
-        cure: Array = -np.linalg.pinv(self.steady.drift, DEPENDENT)
+        cure = -np.linalg.pinv(self.steady.drift, DEPENDENT).astype(np.float64)
         return constant(cure, now) @ ca.vertcat(ca.SX(0, 1), *drift)
 
     def _centring(self, step: ca.SX, direction: Array, later: ca.SX, heeds: ca.SX) -> ca.SX | float:
