@@ -92,3 +92,11 @@ def test_a_changed_plant_has_another_fingerprint(plant, changes):
 def test_the_mpc_refuses_what_it_would_ignore(plant, reason):
     with pytest.raises(ValueError, match=reason):
         TaskMPC(plant)
+
+
+def test_maskable_ppo_needs_no_correction():
+    pytest.importorskip("sb3_contrib")
+    from agents import train_masked
+
+    logged = train_masked.train(steps=1, verbose=0).logger.name_to_value
+    assert (logged["shield/violations"], logged["shield/intervention_rate"]) == (0, 0)
