@@ -129,8 +129,11 @@ def frame(ax: Axes, safety: SafetyFilter, plane: Plane) -> None:
         for index, name in enumerate(plant.state_names)
         if index not in plane.states
     ]
-    if held:
-        ax.set_title("slice at " + ", ".join(held[:6]) + (", …" if len(held) > 6 else ""), fontsize="small")
+    notes = ["slice at " + ", ".join(held[:6]) + (", …" if len(held) > 6 else "")] if held else []
+    if plane.parameters is not None and len(plane.parameters) > 1:
+        notes.append("sets at the forecast's first step")
+    if notes:
+        ax.set_title("; ".join(notes), fontsize="small")
 
 
 def _axis_label(name: str) -> str:

@@ -10,7 +10,8 @@ from matplotlib.path import Path
 from pcbf_gym.analysis.scenes import Scene
 
 _FORBIDDEN: dict[str, Any] = {"facecolor": "#f2c4bb", "edgecolor": "#a8412c", "linewidth": 0.8, "zorder": 0.5}
-_ALIKE = 2.0  # sides within this ratio are taken to share a unit, so that circles stay round
+# Sides in such a ratio are taken to share a unit, so that circles stay round. A narrower panel crowds ticks.
+_NARROWEST, _WIDEST = 0.8, 2.0
 
 
 def draw_scene(axes: Axes, scene: Scene) -> None:
@@ -22,7 +23,7 @@ def draw_scene(axes: Axes, scene: Scene) -> None:
         axes.plot(*scene.moment, "*", color="black", markersize=9, markeredgewidth=0, zorder=5)
     across, up = np.column_stack([scene.low, scene.high])
     axes.set(xlim=across, ylim=up)
-    if 1 / _ALIKE < np.ptp(across) / np.ptp(up) < _ALIKE:
+    if _NARROWEST < np.ptp(across) / np.ptp(up) < _WIDEST:
         axes.set_aspect("equal")
 
 
