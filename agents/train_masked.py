@@ -4,10 +4,10 @@ python -m agents.train_masked
 """
 
 import gymnasium as gym
-from envs.cartpole import PLANT
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.env_util import make_vec_env
 
+from envs.cartpole import PLANT
 from pcbf_gym import PCBFShield
 from pcbf_gym.training import ShieldCallback
 

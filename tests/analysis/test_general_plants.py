@@ -59,12 +59,9 @@ def test_a_check_up_draws_the_obstacle_of_its_episode():
 
 
 def test_a_check_up_finds_a_wrong_model_among_obstacles():
-    slow = Plant.discrete(
-        lambda x, u, p: x + 0.05 * u,
-        **{key: getattr(WALKER, key) for key in ("state_set", "input_set", "constraints", "parameters")},
-        horizon=1,
-    )
-    checkup = check_shield(PCBFShield(make_field(slow)), steps=40, samples=1, seed=0)
+    env = make_field()
+    env.unwrapped.stride = 0.2
+    checkup = check_shield(PCBFShield(env), steps=40, samples=1, seed=0)
     assert "from a safe state out of the state set or the constraints" in " ".join(checkup.problems)
 
 

@@ -15,7 +15,7 @@ WALKER = Plant.discrete(
     input_set=SQUARE,
     constraints=lambda x, p: [keep_out.circle(x, p, RADIUS)],
     parameters=[0.5, 0.0],
-    horizon=3,
+    horizon=1,
     name="walker",
     state_names=["east", "north"],
 )
@@ -25,7 +25,7 @@ STEPPER = Plant.linear(
     0.15 * np.eye(2),
     state_set=Ellipsoid(np.eye(2), 1.0),
     input_set=FiniteSet([[a, b] for a in (-1, 0, 1) for b in (-1, 0, 1)]),
-    horizon=3,
+    horizon=1,
     name="stepper",
 )
 # Always at full speed, so it can only circle.
@@ -34,7 +34,7 @@ GLIDER = Plant.discrete(
     state_set=Polytope.box([-2, -2, -np.inf], [2, 2, np.inf]),
     input_set=Polytope.box(-1, 1),
     terminal=Terminal(backup=lambda x: [1.0]),
-    horizon=4,
+    horizon=1,
     name="glider",
     state_names=["east", "north", "heading"],
 )
@@ -45,6 +45,7 @@ class Field(gym.Env):
 
     observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float64)
     action_space = gym.spaces.Box(-1, 1, (2,), np.float32)
+    stride = 0.1
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -52,7 +53,7 @@ class Field(gym.Env):
         return np.append(self.state, self.puddle), {}
 
     def step(self, action):
-        self.state = self.state + 0.1 * np.clip(action, -1, 1).astype(float)
+        self.state = self.state + self.stride * np.clip(action, -1, 1).astype(float)
         return np.append(self.state, self.puddle), float(self.state[0]), False, False, {}
 
 
@@ -71,8 +72,8 @@ class Board(gym.Env):
         return self.state, float(self.state[0]), False, False, {}
 
 
-def make_field(plant=WALKER):
-    return WithPlant(Field(), plant, parameter_fn=lambda env: env.puddle)
+def make_field():
+    return WithPlant(Field(), WALKER, parameter_fn=lambda env: env.puddle)
 
 
 gym.register("Field-v0", make_field, max_episode_steps=25)
