@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from scipy.linalg import expm
 
-from pcbf_gym import PCBFShield, Plant, Polytope, Terminal, WithPlant
+from pcbf_gym import PCBFShield, Plant, Polytope, WithPlant
 
 # In SI units, the defaults of gym-electric-motor 3.0 (Paderborn University, MIT).
 L_D, L_Q, RESISTANCE, FLUX = 0.37e-3, 1.2e-3, 18e-3, 66e-3
@@ -27,15 +27,10 @@ RATES = np.array([[-RESISTANCE, SPEED * L_Q, 1, 0], [-SPEED * L_D, -RESISTANCE, 
 STEP = expm(DT * np.vstack([RATES, np.zeros((2, 4))]))[:2]
 
 
-def rotor_axes(angle: Any) -> np.ndarray:
-    """Park's transformation: the share of each phase in the d and q axes."""
-    phases = angle - 2 * np.pi / 3 * np.arange(3)
-    return np.array([np.cos(phases), -np.sin(phases)])
-
-
 def motor(x: Any, u: Any) -> list[Any]:
     i_d, i_q, angle = x
-    u_d, u_q = SUPPLY / 3 * rotor_axes(angle) @ u
+    phases = angle - 2 * np.pi / 3 * np.arange(3)
+    u_d, u_q = SUPPLY / 3 * np.cos(phases) @ u, -SUPPLY / 3 * np.sin(phases) @ u
     return [*STEP @ np.array([i_d, i_q, u_d, u_q - SPEED * FLUX]), angle + SPEED * DT]
 
 
@@ -44,18 +39,11 @@ def current_circle(x: Any) -> list[Any]:
     return [(x[0] ** 2 + x[1] ** 2) / CURRENT_LIMIT**2 - 1]
 
 
-def wind_down(x: Any) -> Any:
-    """A proportional controller, at 1 V/A, that takes the currents to zero."""
-    voltages = np.array([-x[0], SPEED * FLUX - x[1]])
-    return np.clip(voltages @ rotor_axes(x[2]) / (SUPPLY / 2), -1, 1)
-
-
 PLANT = Plant.discrete(
     motor,
     state_set=Polytope.box([-np.inf] * 3, [np.inf] * 3),
     constraints=current_circle,
     input_set=Polytope.box([-1] * 3, [1] * 3),
-    terminal=Terminal(backup=wind_down),
     name="synchronous motor",
     state_names=["i_d", "i_q", "angle"],
 )
