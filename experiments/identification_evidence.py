@@ -13,6 +13,7 @@ from envs.inverted_pendulum import mujoco_state
 from experiments.safety_evidence import HOSTILE
 from pcbf_gym import PCBFShield, Plant
 from pcbf_gym.analysis.trials import run_trial
+from pcbf_gym.model.sets import outer_polytope
 
 
 class Case(NamedTuple):
@@ -62,7 +63,8 @@ class Witness(gym.Wrapper):
 
 def bounds_used(plant: Plant, witness: Witness) -> dict[str, float]:
     """Of the way from the mean start to each bound. A state with two bounds gets the lesser share."""
-    H, h, start = plant.state_set.H, plant.state_set.h, np.mean(witness.starts, axis=0)
+    bounds = outer_polytope(plant.state_set)
+    H, h, start = bounds.H, bounds.h, np.mean(witness.starts, axis=0)
     shares = ((witness.states - start) @ H.T).max(axis=0) / (h - H @ start)
     return {
         name: float(shares[on].min())
