@@ -7,6 +7,7 @@ import numpy as np
 from pcbf_gym.identification.rounds import Round
 from pcbf_gym.model import Plant
 from pcbf_gym.model.description import Mask
+from pcbf_gym.model.plant import rules_of
 from pcbf_gym.model.transitions import Transitions, fewest_steps
 
 _PLENTY = 6  # times the fewest steps that a fit needs
@@ -15,8 +16,10 @@ _PLENTY = 6  # times the fewest steps that a fit needs
 class Archive:
     def __init__(self, plant: Plant) -> None:
         n, m = plant.state_dim, plant.input_dim
-        self._state_set, self._fewest = plant.state_set, fewest_steps(n, m)
-        self._all = Transitions(np.zeros((0, n)), np.zeros((0, m)), np.zeros((0, n)))
+        self._rules, self._fewest = rules_of(plant), fewest_steps(n, m)
+        self._all = Transitions(
+            np.zeros((0, n)), np.zeros((0, m)), np.zeros((0, n)), np.zeros((0, plant.parameter_dim))
+        )
         self._is_vouched_for, self._is_shielded = np.zeros((2, 0), bool)
         self.periods = np.zeros(n)
 
@@ -25,13 +28,9 @@ class Archive:
 
     def add(self, new: Round, is_test: bool) -> None:
         """An early shield may leave the bounds and hit what lies beyond. A test's steps always count."""
-        data, old = new.data, self._all
-        self._all = Transitions(
-            np.vstack([old.states, data.states]),
-            np.vstack([old.actions, data.actions]),
-            np.vstack([old.next_states, data.next_states]),
-        )
-        counts = new.is_safe & (is_test | self._state_set.contains(data.next_states))
+        data = new.data
+        self._all += data
+        counts = new.is_safe & (is_test | data.allowed(self._rules)[1])
         self._is_vouched_for = np.append(self._is_vouched_for, counts)
         self._is_shielded = np.append(self._is_shielded, [status is not None for status in new.statuses])
         self.periods = self._all.periods()
@@ -58,7 +57,7 @@ class Archive:
         return self._first_with_enough(self._is_vouched_for, *self._within_bounds())
 
     def _within_bounds(self) -> tuple[Mask, Mask]:
-        starts, ends = (self._state_set.contains(each) for each in (self._all.states, self._all.next_states))
+        starts, ends = self._all.allowed(self._rules)
         return (starts & ends) | self._is_vouched_for, starts
 
     def _first_with_enough(self, *choices: Mask) -> Transitions:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
-import threading
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,16 +10,17 @@ from pcbf_gym.identification.advice import FOR_A_LARGE_ERROR, FOR_UNSAFE_STARTS
 from pcbf_gym.identification.archive import Archive
 from pcbf_gym.identification.candidates import Candidate, Shield
 from pcbf_gym.identification.explorers import Explorer
+from pcbf_gym.identification.quiet import without_filter_warnings
 from pcbf_gym.identification.rounds import Collector, Round
 from pcbf_gym.identification.schedule import Schedule
-from pcbf_gym.identification.simulator import Simulator
 from pcbf_gym.identification.verdict import Verdict
 from pcbf_gym.model import Plant
 from pcbf_gym.model.calibration import Calibration, confidence_bound
 from pcbf_gym.model.diagnosis import Diagnosis, too_large
 from pcbf_gym.model.error_cost import HOPELESS_SHARE
-from pcbf_gym.model.learning import Learner
-from pcbf_gym.safety.room import room_lost
+from pcbf_gym.model.learning import Learner, parameter_notes
+from pcbf_gym.model.plant import remodelled, rules_of
+from pcbf_gym.model.terminal import TerminalChoice, has_backup
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -34,40 +32,49 @@ _PROGRESS = 0.8  # of its size, that a bound which is too large must shrink to i
 
 
 class Campaign:
-    """`start` has the sets, and if `has_model`, equations. Only `"identify"` adds to them."""
+    """The simulator's plant has the sets, and equations unless it was `explored`. `"identify"` adds to them.
+
+    The `terminal` condition was asked for, and stays with a model that is fitted anew.
+    """
 
     def __init__(
-        self, method: str, simulator: Simulator, schedule: Schedule, start: Plant, has_model: bool
+        self,
+        method: str,
+        collector: Collector,
+        schedule: Schedule,
+        explored: Round | None,
+        terminal: TerminalChoice | None,
     ) -> None:
-        self._method, self._simulator, self._schedule = method, simulator, schedule
-        self._start, self._has_model = start.replace(disturbance_set=None, calibration=None), has_model
+        self._method, self._collector, self._schedule = method, collector, schedule
+        self._simulator, start = collector.simulator, collector.simulator.plant
+        self._terminal = start.terminal if has_backup(start.terminal) else terminal
+        self._start = start.replace(disturbance_set=None, calibration=None)
         if start.calibration is not None:  # they were chosen for another error
-            self._start = self._start.replace(horizon=None, terminal=None)
-        self._collector, self._archive = Collector(simulator, start.state_set), Archive(start)
+            self._start = self._start.replace(horizon=None, terminal=self._terminal)
+        self._archive = Archive(start)
+        if explored is not None:
+            self._archive.add(explored, is_test=False)
         self._tests: list[Verdict] = []
         self._cautious: Shield | None = None
         self._hopeless_rounds = 0
         self._extra_width, self._may_curve = 1.0, True
 
     def run(self) -> Plant:
-        with _without_filter_warnings():
+        with without_filter_warnings():
             self._test_until_passed(self._warmed_up())
             self._simulator.announce("checking the data")
             findings = self._diagnosis().findings()
-        plant = self._result(findings)
-        for note in plant.calibration.notes if plant.calibration else ():
+        warnings = [*findings, *self._tests[-1].caveats()]
+        for note in warnings:
             logger.warning(note)
-        return plant
+        return self._result(warnings)
 
     def _warmed_up(self) -> Candidate:
         simulator = self._simulator
-        if self._has_model:
-            candidate = Candidate.guessed(self._start, simulator.delay, simulator.state_error)
-        else:
-            simulator.announce("exploring with no shield")
-            agent = Explorer(self._start, simulator.rng, False, np.ones(self._start.state_dim))
-            self._archive.add(self._collector.run(agent, None, self._schedule.unshielded), is_test=False)
+        if len(self._archive):
             candidate = self._checked_early(self._measured())
+        else:
+            candidate = Candidate.guessed(self._start, simulator.delay, simulator.state_error)
         first, second = self._schedule.warm_ups
         end = simulator.steps + first + second
         # Trouble cuts a round short, and then the next one has a better shield.
@@ -126,21 +133,16 @@ class Campaign:
 
     @property
     def _learner(self) -> Learner:
-        start = self._start
-        return Learner(start.state_set, start.input_set, self._archive.periods, self._simulator.state_error)
+        start, periods, state_error = self._start, self._archive.periods, self._simulator.state_error
+        return Learner.of(rules_of(start), start.dynamics, periods, state_error, has_backup(start.terminal))
 
     def _measured(self) -> Candidate:
         self._simulator.announce("measuring the error")
-        learner, plant = self._learner, self._start
+        plant, data = self._start, self._archive.to_fit
         if self._method == "identify":
-            dynamics = learner.dynamics(self._archive.to_fit, plant.dynamics, self._may_curve)
-            plant = Plant(
-                dynamics,
-                plant.state_set,
-                plant.input_set,
-                horizon=plant.horizon,
-                name=plant.name,
-                state_names=plant.state_names,
+            learner = self._learner.with_free_states(data, plant.dynamics)
+            plant = remodelled(
+                plant, learner.dynamics(data, plant.dynamics, self._may_curve), terminal=self._terminal
             )
         return self._bounded(plant)
 
@@ -219,8 +221,9 @@ class Campaign:
     def _too_large(self, candidate: Candidate) -> ValueError:
         return too_large(candidate.bound, candidate.cost, self._start.state_names, self._causes())
 
-    def _result(self, findings: list[str]) -> Plant:
+    def _result(self, warnings: list[str]) -> Plant:
         simulator, test, attempt = self._simulator, self._tests[-1], len(self._tests)
+        ranges = parameter_notes(rules_of(self._start), self._start.dynamics, self._archive.to_measure)
         calibration = Calibration(
             method=self._method,
             steps=simulator.steps,
@@ -229,26 +232,11 @@ class Campaign:
             held_out_beyond=test.beyond,
             # These shares sum to one, so trying until a test passes does not weaken the confidence.
             confidence_bound=confidence_bound(test.beyond, test.safe_steps, 1 / (attempt * (attempt + 1))),
-            room_lost=tuple(room_lost(test.shield.safety).tolist()),
+            room_lost=tuple(test.shield.room_lost().tolist()),
             error=tuple(test.shield.bound.largest.tolist()),
             delay=simulator.delay,
             state_error=tuple(simulator.state_error.tolist()),
             periods=tuple(self._archive.periods.tolist()),
-            notes=(*findings, *test.caveats()),
+            notes=(*warnings, *ranges),
         )
         return test.shield.plant.replace(calibration=calibration)
-
-
-@contextlib.contextmanager
-def _without_filter_warnings() -> Iterator[None]:
-    """Early shields are expected to lose their plans. The calibration reports what matters."""
-    thread = threading.get_ident()
-
-    def is_from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    logger.addFilter(is_from_elsewhere)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_from_elsewhere)

@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcbf_gym.model import Plant
+from pcbf_gym.identification.explorers import working_point
+from pcbf_gym.model import FiniteSet, Plant, Terminal
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.error_bound import ErrorBound
 from pcbf_gym.model.error_cost import HOPELESS_SHARE, ErrorCost
+from pcbf_gym.model.plant import rules_of
+from pcbf_gym.model.terminal import has_backup
 from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.safety.room import room_lost
 from pcbf_gym.shield.filtering import shield_filter
 
 _QUICK_HORIZON = 20  # for a model so poor that a long design and long plans would be wasted on it
@@ -29,6 +33,13 @@ class Shield:
     plant: Plant
     safety: SafetyFilter
     bound: ErrorBound
+    cost: ErrorCost
+
+    def room_lost(self) -> Array:
+        """A filter of finite actions has no margins to tell, so then it is an estimate."""
+        if isinstance(self.plant.input_set, FiniteSet):
+            return self.cost.room_lost(self.bound.half_edges)
+        return room_lost(self.safety)
 
 
 @dataclass(frozen=True)
@@ -42,10 +53,10 @@ class Candidate:
     @classmethod
     def guessed(cls, plant: Plant, delay: int, state_error: Array) -> Candidate:
         """Before any data: errors that cost the same in every state."""
-        state, action = plant.equilibrium
-        slopes = Transitions(state[None], action[None], state[None]).slopes(plant.dynamics)[0]
-        typical = state + np.outer([-0.5, 0.5], plant.state_scale)
-        cost = ErrorCost.of(np.nan_to_num(slopes), plant.state_set, plant.input_set, typical)
+        (state, action), rules = working_point(plant), rules_of(plant)
+        states = state + np.outer([0.0, -0.5, 0.5], plant.state_scale)
+        typical = Transitions(states, np.tile(action, (3, 1)), states, np.tile(rules.parameters, (3, 1)))
+        cost = ErrorCost.of(np.nan_to_num(typical.slopes(plant.dynamics)[0]), rules, typical[1:])
         weights = np.maximum(cost.weights, 1 / plant.state_scale)
         bound = ErrorBound(np.diag(weights), np.zeros(plant.state_dim), np.ones(plant.state_dim))
         return cls(
@@ -59,6 +70,11 @@ class Candidate:
     @property
     def is_hopeless(self) -> bool:
         return self.share >= HOPELESS_SHARE
+
+    @property
+    def _backup(self) -> Terminal | None:
+        """It stays whatever the error: nothing else could take its place."""
+        return self.plant.terminal if has_backup(self.plant.terminal) else None
 
     def designed_like(self, shield: Shield) -> Candidate:
         """With that shield's horizon and terminal set, which take seconds to choose."""
@@ -82,7 +98,9 @@ class Candidate:
         if self.is_hopeless:
             bound = self.bound.times(factor / 4)
             quick = self.plant.replace(
-                disturbance_set=bound.polytope(), horizon=_QUICK_HORIZON, terminal="steady_state"
+                disturbance_set=bound.polytope(),
+                horizon=_QUICK_HORIZON,
+                terminal=self._backup or "steady_state",
             )
             return self._built(quick, bound)
         with contextlib.suppress(ValueError):
@@ -97,11 +115,16 @@ class Candidate:
         if plant.horizon is not None or plant.terminal is not None:
             with contextlib.suppress(ValueError):
                 return self._built(plant, bound, margin)
-        return self._built(plant.replace(horizon=None, terminal=None), bound, margin)
+        return self._built(plant.replace(horizon=None, terminal=self._backup), bound, margin)
 
     def _built(self, plant: Plant, bound: ErrorBound, margin: Array | float = 0.0) -> Shield:
         safety = shield_filter(plant, self.delay, state_error=self.state_error, margin=margin)
-        terminal = plant.terminal if safety.terminal.kind in ("given", "point") else safety.terminal.kind
+        terminal = (
+            plant.terminal if safety.terminal.kind in ("given", "point", "backup") else safety.terminal.kind
+        )
         return Shield(
-            plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal), safety, bound
+            plant.replace(horizon=max(safety.horizon - self.delay, 1), terminal=terminal),
+            safety,
+            bound,
+            self.cost,
         )

@@ -11,13 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.identification.campaign import Campaign
+from pcbf_gym.identification.exploration import explore
+from pcbf_gym.identification.rounds import Collector
 from pcbf_gym.identification.schedule import Schedule
 from pcbf_gym.identification.simulator import Simulator
-from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.model.description import HUGE
-from pcbf_gym.model.learning import standing_still
-from pcbf_gym.model.measurements import measured_once
-from pcbf_gym.shield.actions import check_action_space
+from pcbf_gym.identification.start import implied_plant, starting_plant, unknown_actions
+from pcbf_gym.model import Plant
+from pcbf_gym.model.measurements import measured_once, measured_once_by
+from pcbf_gym.model.plant import Equations
+from pcbf_gym.model.sets import InputSet, StateSet
+from pcbf_gym.model.terminal import TerminalChoice
+from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.sensor import StateFn
 
 
@@ -32,6 +36,7 @@ def calibrate(
     delay: int = 0,
     state_error: ArrayLike = 0.0,
     progress: bool | None = None,
+    parameter_fn: ParameterFn | None = None,
 ) -> Plant:
     """The plant with its equations kept, and their error against `env` measured as its `disturbance_set`.
 
@@ -40,12 +45,13 @@ def calibrate(
 
     Args:
         env: The simulator, with no shield. Only `reset` and `step` are used.
-        plant: The equations and the bounds. Any `disturbance_set` is replaced.
+        plant: The equations and all that it must keep. Any `disturbance_set` is replaced.
         state_fn: Gets the unwrapped environment and returns the plant's state. By default, its `state`.
         steps: The most simulator steps to spend; 20,000 by default.
         seed: The same seed gives the same plant, if the simulator obeys its own.
         delay, state_error: As for the shield, which must then be given the same.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        parameter_fn: As for the shield. Each step's error is measured with the parameters of that step.
 
     Raises:
         ValueError: If the error is too large to withstand. The message has the likely cause.
@@ -53,25 +59,30 @@ def calibrate(
     _check_types(env, plant=plant)
     schedule = Schedule.of(steps, plant)
     with Simulator(
-        env, plant, state_fn, delay, state_error, _generator(seed), schedule.steps, progress
+        env, plant, state_fn, parameter_fn, delay, state_error, _generator(seed), schedule.steps, progress
     ) as simulator:
-        return Campaign("calibrate", simulator, schedule, plant, has_model=True).run()
+        return Campaign("calibrate", Collector(simulator), schedule, None, None).run()
 
 
-@measured_once
+@measured_once_by(implied_plant)
 def identify(
     env: gym.Env[Any, Any],
-    state_set: Polytope,
+    state_set: StateSet,
     state_fn: StateFn | None = None,
     prior: Plant | None = None,
     steps: int | None = None,
     seed: int = 0,
     *,
-    input_set: Polytope | None = None,
+    input_set: InputSet | None = None,
     state_names: Sequence[str] | None = None,
     delay: int = 0,
     state_error: ArrayLike = 0.0,
     progress: bool | None = None,
+    constraints: Equations | Sequence[Equations] | None = None,
+    input_constraints: Equations | Sequence[Equations] | None = None,
+    parameters: ArrayLike | None = None,
+    parameter_fn: ParameterFn | None = None,
+    terminal: TerminalChoice | None = None,
 ) -> Plant:
     """A plant that keeps `state_set`, whose model is learned from `env` and whose error is measured.
 
@@ -80,28 +91,30 @@ def identify(
 
     Args:
         prior: A plant with rough equations, to which a correction is learned.
-        input_set: By default the prior's, or else the action space.
+        input_set: By default the prior's, or else the action space. Discrete actions get a `FiniteSet`,
+            whose rows are learned from what each action does.
         state_names: For plots and messages.
+        constraints, input_constraints, parameters, terminal: As for any plant; by default the prior's. The
+            effect of a parameter on the steps is learned, unless only constraints read it.
 
     The other arguments are those of `calibrate`.
     """
     _check_types(env, **({} if prior is None else {"prior": prior}))
-    if prior is None:
-        inputs = _action_box(env) if input_set is None else input_set
-        dynamics = standing_still(*(getattr(each, "dim", 1) for each in (state_set, inputs)))
-        name = env.spec.id if env.spec else type(env.unwrapped).__name__
-        start = Plant(dynamics, state_set, inputs, name=name, state_names=state_names)
-    else:
-        start = prior.replace(
-            state_set=state_set,
-            input_set=prior.input_set if input_set is None else input_set,
-            state_names=state_names or prior.state_names,
-        )
-    schedule = Schedule.of(steps, start)
+    rules = {
+        "constraints": constraints,
+        "input_constraints": input_constraints,
+        "parameters": parameters,
+        "terminal": terminal,
+    }
+    start = starting_plant(env, state_set, prior, input_set, state_names, **rules)
+    sizes = unknown_actions(env) if prior is None and input_set is None else ()
+    schedule = Schedule.of(steps, start, sizes)
     with Simulator(
-        env, start, state_fn, delay, state_error, _generator(seed), schedule.steps, progress
+        env, start, state_fn, parameter_fn, delay, state_error, _generator(seed), schedule.steps, progress
     ) as simulator:
-        return Campaign("identify", simulator, schedule, start, has_model=prior is not None).run()
+        collector = Collector(simulator)
+        explored = explore(collector, schedule.unshielded, bool(sizes)) if prior is None else None
+        return Campaign("identify", collector, schedule, explored, terminal).run()
 
 
 def _check_types(env: object, **plants: object) -> None:
@@ -121,13 +134,3 @@ def _generator(seed: int) -> np.random.Generator:
     if not isinstance(seed, Integral) or seed < 0:
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     return np.random.default_rng(seed)
-
-
-def _action_box(env: gym.Env[Any, Any]) -> Polytope:
-    space = check_action_space(env.action_space)
-    if max(np.abs(space.low).max(), np.abs(space.high).max()) >= HUGE:
-        raise ValueError(
-            f"The action space {space} has no real limits. Give the actuators' own: "
-            "identify(..., input_set=Polytope.box(low, high))."
-        )
-    return Polytope.box(space.low.ravel(), space.high.ravel())

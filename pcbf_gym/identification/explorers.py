@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from pcbf_gym.model import Plant
+from pcbf_gym.model import Ellipsoid, Plant, Polytope
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.model.plant import model_of, rules_of
+from pcbf_gym.model.scales import Bounds
+from pcbf_gym.model.terminal import has_backup
 
-Agent = Callable[[Array], Array]
+Agent = Callable[[Array, Array], Array]  # from the state and the parameters
 
 _SHORTEST_SPELL, _LONGEST_SPELL = 8, 120  # steps of one behaviour, to cross both quick and slow plants
 _CORNERS = 16  # of the input box, that an agent weighs up
+_DRAWS = 100  # to find an action that is allowed
+
+
+@functools.lru_cache(maxsize=8)  # a search for a steady state that fails is slow
+def working_point(plant: Plant) -> tuple[Array, Array]:
+    """A steady state and its input, or the middle of the sets for a plant that has none."""
+    if not has_backup(plant.terminal):
+        with contextlib.suppress(ValueError):  # a filter's refusal says more
+            return plant.equilibrium
+    middle = Bounds.of(model_of(plant)).middle
+    return middle[: plant.state_dim], middle[plant.state_dim :]
 
 
 class Explorer:
@@ -22,49 +38,77 @@ class Explorer:
         """`scale` is a typical size of each state. With no shield there is no model to aim by."""
         self._plant, self._rng, self._scale = plant, rng, scale
         self._low, self._high = (bound.astype(float) for bound in plant.input_bounds_float32)
+        self._rules, self._is_shielded = rules_of(plant), is_shielded
+        self._deck: list[Array] = []
         self._behaviours = [self._dithering]
         if is_shielded:
             self._behaviours = [self._holding, self._switching, self._dithering, self._pushing, self._pushing]
+            self._behaviours += [self._approaching] * (not self._rules.has_plain_states)
         self._agent, self._steps_left = self._holding(), 0
 
-    def __call__(self, state: Array) -> Array:
+    def __call__(self, state: Array, parameters: Array) -> Array:
         if not self._steps_left:
             self._agent = self._behaviours[self._rng.integers(len(self._behaviours))]()
             self._steps_left = self._log_uniform(_SHORTEST_SPELL, _LONGEST_SPELL)
         self._steps_left -= 1
-        return self._agent(state)
+        action = self._agent(state, parameters)
+        if self._is_shielded or self._plant.input_constraints is None:
+            return action
+        return self._admissible(action, state, parameters)
+
+    def _admissible(self, action: Array, state: Array, parameters: Array) -> Array:
+        """Input constraints are hard, so they hold with no shield too."""
+        for size in np.linspace(1.0, 0.0, _DRAWS):
+            if (self._rules.input_values(state, action, parameters) <= 0).all():
+                return action
+            action = self._any_action(size)
+        raise ValueError(
+            f"No action was found that the input_constraints allow at the state {state}. Check their signs, "
+            "or give a prior, so that a shield chooses the actions from the start."
+        )
 
     def _log_uniform(self, least: int, most: int) -> int:
         return int(least * ((most + 1) / least) ** self._rng.random())
 
     def _corner(self) -> Array:
+        if self._rules.actions is not None:
+            return self._any_action(1.0)
         return np.where(self._rng.random(len(self._low)) < 0.5, self._low, self._high)
 
     def _holding(self) -> Agent:
         corner = self._corner()
-        return lambda state: corner
+        return lambda state, parameters: corner
 
     def _switching(self) -> Agent:
         return self._changing_now_and_then(self._corner)
 
     def _dithering(self) -> Agent:
         """Actions from inside the input set, large or small: corners alone cannot tell a cube from a line."""
-        middle, size = (self._low + self._high) / 2, self._rng.choice([0.25, 0.6, 1.0, 1.0])
-        inputs = self._plant.input_set
+        size = self._rng.choice([0.25, 0.6, 1.0, 1.0])
+        return self._changing_now_and_then(lambda: self._any_action(size))
 
-        def draw() -> Array:
-            for _ in range(100):
-                action = middle + size * (self._rng.uniform(self._low, self._high) - middle)
-                if inputs.contains(action):
-                    return action
+    def _any_action(self, size: float) -> Array:
+        """From that share of the input set. A finite one is dealt like cards, so that no action is missed."""
+        if self._rules.actions is not None:
+            self._deck = self._deck or list(self._rng.permutation(self._rules.actions))
+            return self._deck.pop()
+        middle, inputs = (self._low + self._high) / 2, self._plant.input_set
+        for _ in range(_DRAWS):
+            action = middle + size * (self._rng.uniform(self._low, self._high) - middle)
+            if inputs.contains(action):
+                return action
+        if isinstance(inputs, Polytope):
             return self._rng.dirichlet(np.ones(len(corners := inputs.vertices()))) @ corners
-
-        return self._changing_now_and_then(draw)
+        assert isinstance(inputs, Ellipsoid)
+        offset = action - middle  # an ellipsoid fills little of its box in many dimensions
+        return middle + size * self._rng.random() * offset * np.sqrt(
+            inputs.level / (offset @ inputs.P @ offset)
+        )
 
     def _changing_now_and_then(self, draw: Callable[[], Array]) -> Agent:
         chance, held = 1 / self._log_uniform(1, 8), [draw()]
 
-        def act(state: Array) -> Array:
+        def act(state: Array, parameters: Array) -> Array:
             if self._rng.random() < chance:
                 held[0] = draw()
             return held[0]
@@ -76,13 +120,28 @@ class Explorer:
         rng, plant = self._rng, self._plant
         corners = np.unique([self._corner() for _ in range(_CORNERS)], axis=0)
         direction = rng.normal(size=plant.state_dim) ** 3 / self._scale  # mostly along one or two states
-        ahead, swings, middle = self._log_uniform(2, 6), rng.random() < 0.5, plant.equilibrium[0]
+        ahead, swings, middle = self._log_uniform(2, 6), rng.random() < 0.5, working_point(plant)[0]
 
-        def act(state: Array) -> Array:
-            states = np.tile(state, (len(corners), 1))
-            for _ in range(ahead):
-                states = plant.step(states, corners)
-            along = np.nan_to_num((states - middle) @ direction)
+        def act(state: Array, parameters: Array) -> Array:
+            along = np.nan_to_num((self._held(corners, ahead, state, parameters) - middle) @ direction)
             return corners[np.argmax(np.abs(along) if swings else along)]
 
         return act
+
+    def _approaching(self) -> Agent:
+        """The corner that, if held, comes nearest to breaking one constraint, such as an obstacle's."""
+        corners = np.unique([self._corner() for _ in range(_CORNERS)], axis=0)
+        ahead, choice = self._log_uniform(2, 12), self._rng.random()
+
+        def act(state: Array, parameters: Array) -> Array:
+            values = self._rules.state_values(self._held(corners, ahead, state, parameters), parameters)
+            return corners[np.argmax(np.nan_to_num(values[:, int(choice * values.shape[1])]))]
+
+        return act
+
+    def _held(self, actions: Array, steps: int, state: Array, parameters: Array) -> Array:
+        """Where each action leads."""
+        states = np.tile(state, (len(actions), 1))
+        for _ in range(steps):
+            states = self._plant.step(states, actions, parameters if len(parameters) else None)
+        return states

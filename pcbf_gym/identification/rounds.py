@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcbf_gym.identification.explorers import Agent
+from pcbf_gym.identification.explorers import Agent, working_point
 from pcbf_gym.identification.simulator import Simulator
-from pcbf_gym.model import Polytope
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
+from pcbf_gym.model.learning import driving_parameters
+from pcbf_gym.model.plant import rules_of
 from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter, Status
 
 _LONGEST_EPISODE = 300  # steps, for environments that never end one
+_BRIEF_EPISODE = 20  # steps: only a reset may draw other parameters, and the error depends on them
 _STEPS_TO_SETTLE = 30  # that a recovery may take from a start within the bounds
 _RESETS, _RESETS_TO_JUDGE = (
     50,
@@ -27,12 +29,16 @@ _MOST_TROUBLE_IN_AN_EPISODE, _MOST_TROUBLE_IN_A_ROUND = 3, 15
 
 @dataclass
 class Round:
-    """`lapses` and `breaches` are the steps after a `safe` status that were not `safe`, and that violated."""
+    """`lapses` and `breaches` are the steps after a `safe` status that were not `safe`, and that violated.
 
-    rows: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    Those that follow a change of the parameters that was not forecast are `upsets` instead.
+    """
+
+    rows: list[tuple[Array, Array, Array, Array]] = field(default_factory=list)
     statuses: list[Status | None] = field(default_factory=list)
     lapses: int = 0
     breaches: int = 0
+    upsets: int = 0
     trouble: int = 0
     starts: int = 0
     unsafe_starts: int = 0
@@ -55,8 +61,9 @@ class Round:
 class Collector:
     """Episodes end when the state leaves the bounds, since data from beyond them is of no use."""
 
-    def __init__(self, simulator: Simulator, state_set: Polytope) -> None:
-        self._simulator, self._state_set = simulator, state_set
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
+        self._needs_resets = driving_parameters(rules_of(simulator.plant), simulator.plant.dynamics).any()
         self._has_seen_inside, self._failed_searches = False, 0
 
     def run(
@@ -66,11 +73,16 @@ class Collector:
         steps: int,
         is_settled: Callable[[Round], bool] = lambda _: False,
     ) -> Round:
-        """At most that many steps. `is_settled` may end the round after any episode."""
-        result, end = Round(), self._simulator.steps + steps
-        while self._simulator.steps < end and result.trouble < _MOST_TROUBLE_IN_A_ROUND:
+        """At most that many steps. `is_settled` may end the round after any episode.
+
+        If parameters move the plant, the first half of the steps goes to brief episodes.
+        """
+        result, end = Round(), self.simulator.steps + steps
+        while self.simulator.steps < end and result.trouble < _MOST_TROUBLE_IN_A_ROUND:
             self._start(safety, result)
-            self._episode(agent, safety, min(end - self._simulator.steps, _LONGEST_EPISODE), result)
+            left = end - self.simulator.steps
+            longest = _BRIEF_EPISODE if self._needs_resets and 2 * left > steps else _LONGEST_EPISODE
+            self._episode(agent, safety, min(left, longest), result)
             if result.rows and is_settled(result):
                 break
         if not result.rows:
@@ -80,7 +92,7 @@ class Collector:
     def _start(self, safety: SafetyFilter | None, result: Round) -> None:
         """Resets cost no steps, so look for a safe start. Where there is none, any will have to do."""
         for judged, _ in enumerate(self._starts_inside(result), 1):
-            if safety is None or _is_safe_start(safety, self._simulator.with_pending):
+            if safety is None or _is_safe_start(safety, self.simulator):
                 break
             result.unsafe_starts += 1
             if judged == _RESETS_TO_JUDGE:
@@ -91,9 +103,9 @@ class Collector:
     def _starts_inside(self, result: Round) -> Iterator[None]:
         is_hopeless = self._failed_searches > 2 and not self._has_seen_inside
         for _ in range(1 if is_hopeless else _RESETS):
-            self._simulator.reset()
+            self.simulator.reset()
             result.starts += 1
-            if self._state_set.contains(self._simulator.state):
+            if self.simulator.is_inside:
                 self._has_seen_inside = True
                 yield
             else:
@@ -101,27 +113,41 @@ class Collector:
         self._failed_searches += 1
 
     def _episode(self, agent: Agent, safety: SafetyFilter | None, steps: int, result: Round) -> None:
-        simulator, was_safe, was_inside, earlier = self._simulator, False, False, result.trouble
-        patience = _STEPS_TO_SETTLE if self._state_set.contains(simulator.state) else steps
+        simulator, was_safe, was_inside, earlier = self.simulator, False, False, result.trouble
+        patience, surprised = _STEPS_TO_SETTLE if simulator.is_inside else steps, False
         for step in range(steps):
-            state, action, status = simulator.state, agent(simulator.state), None
+            state, parameters, status = simulator.state, simulator.forecast[0], None
+            action = agent(state, parameters)
             if safety is not None:
-                decision = safety.filter(simulator.with_pending, action)
+                decision = safety.filter(simulator.with_pending, action, simulator.parameters)
                 action, status = decision.action, decision.status
+            if surprised and was_safe and status is not Status.SAFE:  # like a push: no fault of the model's
+                result.upsets, was_safe, patience = result.upsets + 1, False, step + _STEPS_TO_SETTLE
             was_safe |= status is Status.SAFE
-            was_inside |= bool(self._state_set.contains(state))
+            was_inside |= simulator.is_inside
             is_settling = status is Status.RECOVERING and not was_safe and step < patience
             outcome = simulator.step(action)
-            result.count(status, was_safe, is_settling, outcome.violated)
+            surprised = outcome.surprised
+            is_upset = (
+                surprised
+                and was_safe
+                and outcome.violated
+                and simulator.plant.violation(simulator.state, parameters) == 0
+            )
+            result.upsets += is_upset
+            result.count(status, was_safe, is_settling, outcome.violated and not is_upset)
             if np.isfinite(simulator.state).all():
-                result.rows.append((state, outcome.acted, simulator.state))
+                result.rows.append((state, outcome.acted, simulator.state, parameters))
                 result.statuses.append(status)
             has_left = outcome.violated and was_inside and not is_settling
             if outcome.ended or has_left or result.trouble - earlier >= _MOST_TROUBLE_IN_AN_EPISODE:
                 return
 
 
-def _is_safe_start(safety: SafetyFilter, state: Array) -> bool:
+def _is_safe_start(safety: SafetyFilter, simulator: Simulator) -> bool:
     """By the status of a first step. `is_safe` also asks for the solvers' reserve."""
     safety.reset()
-    return safety.filter(state, safety.plant.equilibrium[1]).status is Status.SAFE
+    return (
+        safety.filter(simulator.with_pending, working_point(safety.plant)[1], simulator.parameters).status
+        is Status.SAFE
+    )

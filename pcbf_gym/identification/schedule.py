@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -22,15 +23,17 @@ class Schedule:
     test: int
 
     @classmethod
-    def of(cls, steps: int | None, plant: Plant) -> Schedule:
-        fewest = fewest_steps(plant.state_dim, plant.input_dim)
+    def of(cls, steps: int | None, plant: Plant, action_sizes: Sequence[int] = ()) -> Schedule:
+        """`action_sizes` are those of a discrete action's entries, if the effect of each value is unknown."""
+        inputs = max(plant.input_dim, sum(size - 1 for size in action_sizes))
+        fewest = fewest_steps(plant.state_dim, inputs)
         least = _ROUNDS_OF_FEWEST * fewest
         steps = max(_DEFAULT_STEPS, least) if steps is None else steps
         if isinstance(steps, bool) or not isinstance(steps, Integral):
             raise ValueError(f"steps must be a whole number or None, not {steps!r}.")
         if steps < least:
             raise ValueError(
-                f"steps={steps} gives too little data for {plant.state_dim} states and {plant.input_dim} "
+                f"steps={steps} gives too little data for {plant.state_dim} states and {inputs} "
                 f"inputs. Allow at least {least:,}, or leave it out for up to {_DEFAULT_STEPS:,}."
             )
         steps = int(steps)

@@ -51,6 +51,11 @@ class Verdict:
                 f"{result.breaches:,} violated after a 'safe' status. Allow more steps, and check that the "
                 "simulator does not change over time."
             )
+        if result.upsets:
+            yield (
+                f"{result.upsets:,} times in the last test, the parameters changed other than forecast, and "
+                "the plant was then not safe. No error bound covers that: have parameter_fn forecast it."
+            )
         if result.unsafe_starts:
             yield (
                 f"{result.unsafe_starts:,} of {result.starts:,} resets started outside the safe set, where "

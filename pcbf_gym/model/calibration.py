@@ -20,8 +20,8 @@ class Calibration:
       and those among them whose error exceeded it.
     - `confidence_bound`: with 95% confidence, at most this share of such steps exceeds the bound, if steps
       are taken as independent.
-    - `room_lost`: for each row of `state_set`, how far inside it a plan at rest must end, in that row's
-      units. `fit` builds no filter, and gives an estimate.
+    - `room_lost`: for each row of `state_set` and then of `constraints`, how far inside it a plan at rest
+      must end, in that row's units. With `fit`, which builds no filter, or a `FiniteSet`, it is an estimate.
     - `error`: for each state, the half-width of the bound on one step's error.
     - `delay`, `state_error`: what the measurement assumed. The shield needs to be given the same.
     - `periods`: for each state, the full turn at which it was seen to wrap, or 0.

@@ -5,12 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
-from pcbf_gym.model.sets import Polytope
+from pcbf_gym.model.finite_set import FiniteSet
+from pcbf_gym.model.rules import Rules
+from pcbf_gym.model.sets import Polytope, StateSet, outer_polytope
 from pcbf_gym.model.transitions import Transitions
 
 _STRAYS = 0.002  # share of the steps at each end of a range, that vouch for nothing
@@ -24,25 +27,45 @@ _PROBES, _MOVES = 400, 20
 _SHRINKING = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
 
 
-def covered_sets(
-    data: Transitions, state_set: Polytope, input_set: Polytope, turns_fully: Mask
-) -> tuple[Polytope, Polytope]:
-    """The sets cut down to the data's range, and further until hardly any `(x, u)` is an extrapolation.
+class Cuts(NamedTuple):
+    """The rows `H z <= h` that a set is cut by. There may be none."""
 
-    `turns_fully` marks the angles that have data all the way round. They get no bound.
+    H: Array
+    h: Array
+
+
+def covering_cuts(data: Transitions, rules: Rules, uncut: Mask) -> tuple[Cuts, Cuts]:
+    """For states and inputs: to the data's range, and on until hardly any `(x, u)` is an extrapolation.
+
+    `uncut` marks the states that get no bound, such as angles that have data all the way round. A finite set
+    keeps all its actions.
     """
     _require_variety(data)
+    state_set, input_set = outer_polytope(rules.state_set), outer_polytope(rules.input_set)
     slabs, limits = _slabs(data.states)
     centre = data.points[(data.states @ slabs.T <= limits).all(axis=1)].mean(axis=0)
-    state, action = np.split(centre, [state_set.dim])
+    state, action, _ = _parts(centre, rules)
     H, h = np.vstack([slabs, state_set.H]), np.append(limits, state_set.h)
     ranges = Polytope.box(*_padded(data.actions.min(axis=0), data.actions.max(axis=0)))
     G, g = np.vstack([ranges.H, input_set.H]), np.append(ranges.h, input_set.h)
     rng = np.random.default_rng(0)
-    probes = np.hstack([_probes(H, h, state, data.states, rng), _probes(G, g, action, data.actions, rng)])
-    of_states, of_inputs = _shrinking(data, probes, centre, turns_fully)
-    binding = ~H[:, turns_fully].any(axis=1)
-    return _cut(state_set, H[binding], h[binding], state, of_states), _cut(input_set, G, g, action, of_inputs)
+    states = _probes(H, h, state, data.states, rng)
+    actions = (
+        _probes(G, g, action, data.actions, rng)
+        if rules.actions is None
+        else rng.choice(rules.actions, len(states))
+    )
+    probes = np.hstack([states, actions, rng.choice(data.parameters, len(states))])
+    of_states, of_inputs = _shrinking(data, rules, probes, centre, uncut)
+    binding = ~H[:, uncut].any(axis=1)
+    on_states = _cuts(rules.state_set, H[binding], h[binding], state, of_states)
+    if isinstance(rules.input_set, FiniteSet):
+        return on_states, Cuts(G[:0], g[:0])
+    return on_states, _cuts(rules.input_set, G, g, action, of_inputs)
+
+
+def _parts(points: Array, rules: Rules) -> list[Array]:
+    return np.split(points, np.cumsum([rules.state_set.dim, rules.input_set.dim]), axis=-1)
 
 
 def _require_variety(data: Transitions) -> None:
@@ -55,18 +78,33 @@ def _require_variety(data: Transitions) -> None:
             )
 
 
-def _shrinking(data: Transitions, probes: Array, centre: Array, turns_fully: Mask) -> tuple[float, float]:
+def _shrinking(
+    data: Transitions, rules: Rules, probes: Array, centre: Array, uncut: Mask
+) -> tuple[float, float]:
     """The largest shares of the states' and the inputs' region that the data vouches for."""
-    is_near = _nearness(data.points)
-    for of_states, of_inputs in sorted(itertools.product(_SHRINKING, repeat=2), key=math.prod, reverse=True):
-        shares = np.append(np.where(turns_fully, 1.0, of_states), np.full(data.actions.shape[1], of_inputs))
-        if is_near(centre + shares * (probes - centre)).mean() >= _NEAR_SHARE:
+    n, size = rules.state_set.dim, rules.state_set.dim + rules.input_set.dim
+    is_near = _nearness(data.points[:, :size])
+    choices = itertools.product(_SHRINKING, _SHRINKING if rules.actions is None else [1.0])
+    for of_states, of_inputs in sorted(choices, key=math.prod, reverse=True):
+        shares = np.ones(len(centre))
+        shares[:n], shares[n:size] = np.where(uncut, 1.0, of_states), of_inputs
+        points = _allowed(centre + shares * (probes - centre), rules)
+        if len(points) and is_near(points[:, :size]).mean() >= _NEAR_SHARE:
             return of_states, of_inputs
     raise ValueError(
         "The logs cover no region of states and actions: they show too little of what other actions would "
         "have done. That happens under one fixed controller, or with only the extreme actions. Log steps "
         "with random actions, of all sizes, added to the controller's."
     )
+
+
+def _allowed(points: Array, rules: Rules) -> Array:
+    """Logs need not cover an obstacle, or the corners of the box around a round set."""
+    if rules.is_plain:
+        return points
+    x, u, p = _parts(points, rules)
+    values = np.hstack([rules.state_values(x, p), rules.input_values(x, u, p)])
+    return points[(values <= _ROUNDING * np.ptp(values, axis=0)).all(axis=1)]
 
 
 def _slabs(states: Array) -> tuple[Array, Array]:
@@ -128,8 +166,8 @@ def _nearness(points: Array) -> Callable[[Array], Mask]:
     return lambda rows: leverage(rows) <= limit
 
 
-def _cut(bounds: Polytope, H: Array, h: Array, centre: Array, share: float) -> Polytope:
-    """`bounds`, its rows first, within `H z <= h` shrunk to that share about the centre."""
+def _cuts(bounds: StateSet, H: Array, h: Array, centre: Array, share: float) -> Cuts:
+    """Those rows of `H z <= h`, shrunk to that share about the centre, that cut into `bounds`."""
     h = h - (1 - share) * (h - H @ centre)
     cuts = bounds.support(H) > h + _ROUNDING * np.abs(h - H @ centre)
-    return Polytope(np.vstack([bounds.H, H[cuts]]), np.append(bounds.h, h[cuts])) if cuts.any() else bounds
+    return Cuts(H[cuts], h[cuts])

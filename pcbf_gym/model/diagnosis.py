@@ -18,6 +18,7 @@ from pcbf_gym.model.transitions import Transitions, fewest_steps
 _NOTABLE = 0.05  # of a state's usual move: less is left by any fit of a smooth plant
 _EXPLAINED = 0.4  # of an error may remain. With noisy readings alone, the past leaves 0.7 or more
 _LONGEST_DELAY = 5  # steps, that are looked for
+_FEW_VALUES = 3
 _CHANCE = 1e-4  # that a useless input seems as useful
 _JUMP = 25.0  # times the error of nine steps in ten; smooth plants gave up to 15
 _SMALLEST_JUMP = 0.5  # of a state's usual move
@@ -29,6 +30,7 @@ class Diagnosis:
     def __init__(self, data: Transitions, factors: Factors, state_names: Sequence[str]) -> None:
         self._data, self._factors, self._names = data, factors, list(state_names)
         self._has_enough = len(data) >= fewest_steps(len(state_names), data.actions.shape[1])
+        self._chosen = np.hstack([data.states, data.actions])
         self._moves = data.next_states - data.states
         self._usual_move = np.sqrt(np.mean(self._moves**2, axis=0)) + 100 * data.resolution
         self._fit = sparse_fit(
@@ -45,7 +47,9 @@ class Diagnosis:
         """Each cause would also show as those after it, so only the first is named."""
         if not self._has_enough:
             return []
-        return self._late_actions() or (self._missing_state() or self._jumps()) + self._idle_inputs()
+        if late := self._late_actions():
+            return late
+        return (self._hidden_parameter() or self._missing_state() or self._jumps()) + self._idle_inputs()
 
     def require_effective_inputs(self) -> None:
         if self._has_enough and len(self._idle) == self._data.actions.shape[1]:
@@ -57,7 +61,7 @@ class Diagnosis:
         n, points = len(self._names), self._data.points
         scaled = (points - self._factors.centre) / self._factors.half_range
         idle = []
-        for entry in range(n, points.shape[1]):
+        for entry in range(n, n + self._data.actions.shape[1]):
             others = self._columns[:, [entry not in term for term in self._fit.terms]]
             own = np.hstack([scaled[:, [entry]] ** [1, 2, 3], scaled[:, [entry]] * scaled[:, :n]])
             without, within = (
@@ -88,8 +92,25 @@ class Diagnosis:
             "and in the shield; in logs, pair each step with the action that acted in it."
         ]
 
+    def _hidden_parameter(self) -> list[str]:
+        """One that is taken to move constraints alone explains the error, with what it may multiply."""
+        data, first = self._data, self._chosen.shape[1]
+        partners = np.hstack([np.ones((len(data), 1)), self._chosen])
+        for index, values in enumerate(data.parameters.T):
+            # Any three values fit a line nearly as well, so they would explain whatever varies by episode.
+            if first + index in self._factors.straight or len(np.unique(values)) <= _FEW_VALUES:
+                continue
+            left = self._left_by(values[:, None] * partners, 0)
+            if left.min() <= _EXPLAINED:
+                return [
+                    f"p[{index}] explains {1 - left.min():.0%} of the error in {self._names[left.argmin()]}, "
+                    "but only constraints read it. Put it in the equations, if only roughly in a prior's, or "
+                    "give it a second time as a parameter that no constraint reads."
+                ]
+        return []
+
     def _missing_state(self) -> list[str]:
-        left = self._left_by(self._data.points, 1)
+        left = self._left_by(self._chosen, 1)
         if left.min() > _EXPLAINED:
             return []
         return [
@@ -102,7 +123,7 @@ class Diagnosis:
         """The share of each state's notable error that remains, given these values of `lag` steps before."""
         data = self._data
         breaks = np.append(0, np.cumsum((data.states[1:] != data.next_states[:-1]).any(axis=1)))
-        rows = lag + np.flatnonzero(breaks[lag:] == breaks[:-lag])
+        rows = lag + np.flatnonzero(breaks[lag:] == breaks[: max(len(breaks) - lag, 0)])
         columns = np.hstack([self._columns[rows], earlier[rows - lag]])
         if len(rows) < 3 * columns.shape[1]:  # so few would be explained by chance
             return np.ones(len(self._names))

@@ -21,6 +21,7 @@ from pcbf_gym.model.sets import Ellipsoid, Polytope
 from pcbf_gym.model.terminal import has_backup
 
 _P = ParamSpec("_P")
+_Implied = Callable[[Mapping[str, Any]], list[Plant]]
 _DIGITS = 6  # that tell two calls apart: another machine may round the later ones differently
 
 _IN_USE: ContextVar[Measurements | None] = ContextVar("measurements", default=None)
@@ -53,12 +54,22 @@ class Measurements:
                 self.plants.setdefault(name, measured)
 
 
-def measured_once(measure: Callable[_P, Plant]) -> Callable[_P, Plant]:
-    """While `Measurements` are in use, a call with the arguments of an earlier one gets that one's plant."""
+def measured_once_by(implied: _Implied) -> Callable[[Callable[_P, Plant]], Callable[_P, Plant]]:
+    return functools.partial(measured_once, implied=implied)
+
+
+def measured_once(measure: Callable[_P, Plant], implied: _Implied = lambda _: []) -> Callable[_P, Plant]:
+    """While `Measurements` are in use, a call with the arguments of an earlier one gets that one's plant.
+
+    Functions cannot be compared, but the plants that are `implied` by the arguments can.
+    """
 
     @functools.wraps(measure)
     def look_up_or_measure(*args: _P.args, **kwargs: _P.kwargs) -> Plant:
-        name = _call_name(measure.__name__, inspect.signature(measure).bind(*args, **kwargs).arguments)
+        arguments = inspect.signature(measure).bind(*args, **kwargs).arguments
+        name = _call_name(
+            measure.__name__, arguments | ({"implied": more} if (more := implied(arguments)) else {})
+        )
         known = _IN_USE.get() or Measurements()
         if name not in known.plants:
             if known.is_closed:

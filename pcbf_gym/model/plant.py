@@ -19,7 +19,7 @@ from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
-from pcbf_gym.model.fitting import fit_logs
+from pcbf_gym.model.fitting import fit_logs, inherited_from
 from pcbf_gym.model.forecasts import NO_PARAMETERS, as_forecast, typical_parameters
 from pcbf_gym.model.integration import checked_time_step, discretise
 from pcbf_gym.model.kernel import Evaluator
@@ -238,8 +238,8 @@ class Plant:
         actions: ArrayLike,
         next_states: ArrayLike,
         *,
-        state_set: Polytope,
-        input_set: Polytope,
+        state_set: StateSet,
+        input_set: InputSet,
         prior: Plant | None = None,
         **details: Unpack[Details],
     ) -> Plant:
@@ -247,6 +247,9 @@ class Plant:
 
         With a `prior`, a correction to its equations is learned. Both sets are cut down to what the logs
         cover, so that no state far from them is called safe. `calibration` says what was measured and cut.
+
+        `parameters` may have a row for each step. The prior's constraints, parameters and backup stay unless
+        others are given.
         """
         check_sets(state_set, input_set)
         n, m = state_set.dim, input_set.dim
@@ -254,14 +257,14 @@ class Plant:
             raise TypeError(f"prior must be a Plant or None, not {type(prior).__name__}.")
         if measured := details.keys() & {"disturbance_set", "calibration"}:
             raise TypeError(f"Plant.fit measures the error itself: leave out {min(measured)}.")
-        if prior is not None:
-            details.setdefault("state_names", prior.state_names)
+        settings = ({} if prior is None else inherited_from(prior._settings())) | dict(details)
+        logs = Transitions.checked(states, actions, next_states, n, m, settings.get("parameters"))
+        if logs.parameters.size:
+            settings["parameters"] = logs.typical_parameters
         start = cls(
-            standing_still(n, m) if prior is None else prior.dynamics, state_set, input_set, **details
+            standing_still(n, m) if prior is None else prior.dynamics, state_set, input_set, **settings
         )
-        logs = Transitions.checked(states, actions, next_states, n, m)
-        fitted = fit_logs(logs, state_set, input_set, start.dynamics, start.state_names)
-        return cls(**(start._settings() | fitted._asdict()))
+        return cls(**fit_logs(logs, start._settings(), start.dynamics))
 
     def replace(self, **changes: Any) -> Plant:
         """The same dynamics with other sets or defaults. Another `disturbance_set` voids the calibration."""
@@ -366,6 +369,11 @@ class Plant:
 def model_of(plant: Plant) -> Model:
     """The description that filters work from."""
     return plant._model
+
+
+def remodelled(plant: Plant, dynamics: ca.Function, **changes: Any) -> Plant:
+    """The same plant with other equations."""
+    return Plant(dynamics, **(plant._settings() | changes))
 
 
 def rules_of(plant: Plant) -> Rules:

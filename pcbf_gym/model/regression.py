@@ -40,9 +40,9 @@ class Fit:
         return self.factors.columns(self.terms, points) @ self.coefficients
 
     def added_to(self, dynamics: ca.Function) -> ca.Function:
-        x, u = ca.SX.sym("x", dynamics.numel_in(0)), ca.SX.sym("u", dynamics.numel_in(1))
-        added = ca.sparsify(ca.DM(self.coefficients.T)) @ self.factors.symbols(self.terms, ca.vertcat(x, u))
-        return ca.Function("f", [x, u], [ca.cse(dynamics(x, u) + added)])
+        parts = [ca.SX.sym("xup"[index], dynamics.numel_in(index)) for index in range(dynamics.n_in())]
+        added = ca.sparsify(ca.DM(self.coefficients.T)) @ self.factors.symbols(self.terms, ca.vertcat(*parts))
+        return ca.Function("f", parts, [ca.cse(dynamics(*parts) + added)])
 
 
 def sparse_fit(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -25,7 +25,7 @@ _TRUSTED = 1.2  # half-ranges of the data, past which powers level off
 
 @dataclass(frozen=True)
 class Factors:
-    """Each entry of `(x, u)` scaled to the data's range, then a sine and cosine of each possible angle.
+    """Each entry of `(x, u, p)` scaled to the data's range, then a sine and cosine of each possible angle.
 
     In products a factor levels off smoothly beyond the data, so that far away the model is linear.
     """
@@ -36,8 +36,11 @@ class Factors:
     straight: tuple[int, ...]  # the entries that may appear outside a sine
 
     @classmethod
-    def of(cls, points: Array, periods: Array) -> Factors:
-        """`periods` has a full turn for each state that is known to be periodic, and 0 for the others."""
+    def of(cls, points: Array, periods: Array, left_out: Collection[int] = ()) -> Factors:
+        """`periods` has a full turn for each state that is known to be periodic, and 0 for the others.
+
+        The entries `left_out` appear only inside a sine, if at all.
+        """
         low, high = points.min(axis=0), points.max(axis=0)
         span = high - low
         frequencies = {
@@ -45,7 +48,8 @@ class Factors:
             for index, period in enumerate(periods.tolist())
             if period or _WIDE_ANGLE < span[index] < 2 * math.pi * _MOST_TURNS
         }
-        straight = tuple(index for index in range(len(span)) if index >= len(periods) or not periods[index])
+        curled = {*np.flatnonzero(periods).tolist(), *left_out}
+        straight = tuple(index for index in range(len(span)) if index not in curled)
         return cls((low + high) / 2, np.where(span > 0, span / 2, 1.0), frequencies, straight)
 
     def linear_terms(self) -> list[Term]:

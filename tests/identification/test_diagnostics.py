@@ -75,7 +75,7 @@ def test_one_idle_input_among_others_is_only_a_warning(caplog):
         (lambda: identify(Toy(), BOX, state_error=-1), ValueError, "not negative"),
         (lambda: identify(Toy(actions=(-np.inf, np.inf)), BOX), ValueError, "no real limits.*input_set="),
         (lambda: identify("Pendulum-v1", BOX), TypeError, "gym.make"),
-        (lambda: identify(gym.make("CartPole-v1"), BOX), ValueError, "continuous action space"),
+        (lambda: identify(gym.make("CartPole-v1"), BOX), ValueError, "but the plant has 2 states"),
         (lambda: calibrate(Toy(), BOX), TypeError, r"use identify\(env, state_set\)"),
         (
             lambda: calibrate(PCBFShield(Toy(), plant_of(cart)), plant_of(cart)),
