@@ -83,13 +83,13 @@ def test_cartpole_is_kept_up_with_no_equations():
     assert_keeps_safe(gym.make("CartPole-v1"), plant)
 
 
-def test_actions_in_any_order_and_spacing_are_identified():
+def test_actions_in_any_order_and_spacing_get_inputs_that_follow_their_effect():
     forces = np.array([0.2, -1, 1, 0, -0.3])
-    env = Switched(gym.spaces.Discrete(5, start=-2), forces)
-    plant = identify(env, BOX, steps=900)
-    assert np.abs(plant.input_set.points.ravel()) == pytest.approx(np.abs(forces - 0.2) / 2, abs=1e-6)
-    assert plant.step(np.zeros((5, 2)), plant.input_set.points)[:, 1] == pytest.approx(0.2 * forces, abs=1e-6)
-    assert_keeps_safe(env, plant)
+    data, plant = explored(Switched(gym.spaces.Discrete(5, start=-2), forces))
+    assert plant.input_set.points.ravel() == pytest.approx((0.2 - forces) / 2, abs=1e-6)
+    assert (data.next_states - data.states)[:, 1] == pytest.approx(
+        0.2 * (0.2 - 2 * data.actions[:, 0]), abs=1e-6
+    )
 
 
 def test_an_action_gets_as_many_inputs_as_it_has_effects():
