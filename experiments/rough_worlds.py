@@ -1,5 +1,6 @@
 """Small simulators with parameters, each beside rough equations that do not match it."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import gymnasium as gym
@@ -10,8 +11,9 @@ from pcbf_gym import Ellipsoid, Plant, Polytope, Terminal, keep_out
 DT, EPISODE = 0.1, 150
 
 
-class World(gym.Env):
-    """`begin` sets the `state` and any `parameters`, and `rate` is integrated in small steps."""
+class World(gym.Env, ABC):
+    state: np.ndarray
+    parameters: Any
 
     def __init__(self, plant: Plant) -> None:
         self.parameters = plant.parameters
@@ -30,6 +32,14 @@ class World(gym.Env):
         self.age += 1
         self.after_step()
         return self.state.copy(), 0.0, False, self.age >= EPISODE, {}
+
+    @abstractmethod
+    def begin(self, rng: np.random.Generator) -> None:
+        """Draw the `state` and any `parameters`."""
+
+    @abstractmethod
+    def rate(self, x: np.ndarray, u: np.ndarray) -> list[float]:
+        """The true ODE, which is integrated in small steps."""
 
     def after_step(self) -> None:
         """Most worlds stay as they are."""
@@ -79,7 +89,7 @@ class Trolley(World):
         super().__init__(TROLLEY)
 
     def begin(self, rng: np.random.Generator) -> None:
-        self.parameters = np.repeat(rng.uniform(1, 2, 2), [rng.integers(10, 30), 1])[:, None]
+        self.parameters = np.repeat(rng.uniform(1, 2, 2), [int(rng.integers(10, 30)), 1])[:, None]
         self.state = rng.uniform(-0.1, 0.1, 2)
 
     def rate(self, x: np.ndarray, u: np.ndarray) -> list[float]:
