@@ -51,9 +51,8 @@ PLANT = Plant.continuous(
     car,
     dt=DT,
     method="euler",
-    # The lane is 4 m wide and the car 2 m. The road's speed limit is 30 m/s. The car may creep
-    # backwards: at rest on a bound of 0 it would have no margin for the simulator's rounding.
-    state_set=Polytope.box([-np.inf, -1, -0.2, -1], [np.inf, 1, 0.2, 30]),
+    # The lane is 4 m wide and the car 2 m. The road's speed limit is 30 m/s.
+    state_set=Polytope.box([-np.inf, -1, -0.2, 0], [np.inf, 1, 0.2, 30]),
     input_set=Polytope.box([-1, -1], [1, 1]),
     constraints=keep_the_gap,
     parameters=[100.0],
@@ -89,7 +88,7 @@ class NervousDriver(IDMVehicle):
 
 
 class NervousLead(gym.Wrapper):
-    """Puts that driver in the lead car, and hands the simulator its actions in float64."""
+    """Puts that driver in the lead car."""
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         result = self.env.reset(seed=seed, options=options)
@@ -97,10 +96,6 @@ class NervousLead(gym.Wrapper):
         vehicles[1] = NervousDriver.create_from(vehicles[1])
         vehicles[1].target_speed = CRUISING_SPEED
         return result
-
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        # The same values, but the simulator would scale float32 ones more coarsely than the shield covers.
-        return self.env.step(np.asarray(action, dtype=np.float64))
 
 
 def make_env(config: dict[str, Any] | None = None, **options: Any) -> gym.Env:

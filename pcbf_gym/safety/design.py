@@ -22,6 +22,7 @@ from pcbf_gym.safety.anchor import first_frame, require_room, with_best_feedback
 from pcbf_gym.safety.automatic_backup import holding_policy, turns_by_itself
 from pcbf_gym.safety.backup import backup_set, moving_frame, steps_to_check, with_backup
 from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
+from pcbf_gym.safety.hovering import hovering
 from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.problem import Problem, row_margins
 from pcbf_gym.safety.reach import ORDINARY_HORIZON, Survey
@@ -91,9 +92,9 @@ def _around_backup(
     steps = steps or steps_to_check(frame)
     # Half a lap of a loiter circle is enough to turn away from a wall.
     horizon = horizon or int(np.clip(steps // 2, *_FREE_STEPS))
-    frame = with_state_error(frame, options.state_error)
+    frame = with_state_error(hovering(frame), options.state_error)
     inset = row_margins(frame, options) + horizon * options.tightening
-    return Problem(frame, horizon, backup_set(frame, steps, inset, description), options)
+    return require_withstands(Problem(frame, horizon, backup_set(frame, steps, inset, description), options))
 
 
 @np.errstate(all="ignore")  # the model is tried out at states where it may overflow

@@ -117,6 +117,18 @@ class Frame:
         return np.where(self.dead_inputs, self._secants, self.slopes[:, self.model.state_dim :])
 
     @cached_property
+    def strongest_B(self) -> Array:
+        """The size of each entry of `B`, as large as it is seen to get across the bounds."""
+        model, sides = self.model, np.array([self.bounds.low, self.bounds.high])
+        low, high = np.where(np.isfinite(sides), sides, self.rest.point + np.outer([-1, 1], self.scale))
+        shares = np.random.default_rng(0).random((0 if model.is_linear else _SAMPLES, model.size)).round()
+        found = [
+            model.local(corner).successor_slope[:, len(self.A) :] for corner in low + shares * (high - low)
+        ]
+        in_units = [slope * self.input_scale / self.state_scale[:, None] for slope in found]
+        return np.nan_to_num(np.abs([self.B, *in_units]), posinf=0.0).max(axis=0)
+
+    @cached_property
     def dead_inputs(self) -> Mask:
         tangents = np.linalg.norm(self.slopes[:, self.model.state_dim :], axis=0)
         return tangents < _DEAD_SLOPE * np.linalg.norm(self._secants, axis=0)

@@ -38,8 +38,9 @@ class Guesses:
         self.firm_gain = regulator(frame.A, frame.B, frame.rest.settled, _FIRM_INPUT_WEIGHT).gain
         self.escapes: Escapes | None = None
         if not model.linear_rows[: model.soft_count].all():
-            # Among obstacles, braking must not steer back to where it began.
-            self.firm_gain = self.firm_gain @ (np.eye(n) - frame.sliding)
+            # Among obstacles, braking must not steer back to where it began, or turn on the spot.
+            anywhere = null_space(drift[:, :n] / lengths, NO_ROOM)
+            self.firm_gain = self.firm_gain @ (np.eye(n) - anywhere @ anywhere.T)
             self.escapes = Escapes(
                 problem, certificate.forecast, self._stopping_stage, _SHARES_BEFORE_BRAKING
             )

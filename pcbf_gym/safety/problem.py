@@ -19,7 +19,7 @@ from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
 from pcbf_gym.model.repair import repaired_input
 from pcbf_gym.model.sweep import Library
-from pcbf_gym.safety import tube
+from pcbf_gym.safety import hovering, tube
 from pcbf_gym.safety.feedback import responses, spectral_radius
 from pcbf_gym.safety.frame import SHORTEST_REACH, Frame
 from pcbf_gym.safety.options import Options
@@ -103,7 +103,7 @@ class Problem:
         touches = np.abs(self.terminal_rows(frame.stage).full().ravel()) < NO_ROOM
         has_room = self.joined(~frame.resting_rows, ~self.is_equality & ~(touches & frame.resting_rows.any()))
         self.terms = tube.reserve_terms(frame, horizon, self.joined(stages, horizon), has_room)
-        self.has_tube = np.ones(self.row_count)
+        self.has_tube = np.ones((self.row_count, 2))  # whether each source of error counts in each row
         if self.terminal.steps:
             self._adapt_margins_to_backup()
             self.total_growth = latest = np.zeros((2, self.row_count))
@@ -131,6 +131,12 @@ class Problem:
         for floor, reserve in zip(self.floors, (ages * growth, (ages > 0) * growth), strict=True):
             self.stage_part(floor)[tail, :soft] += reserve[:-1]
             self.terminal_part(floor)[:] += reserve[-1]
+        clearances = hovering.clearances(self.frame)
+        later = np.arange(self.horizon)[:, None] > 0
+        clearance = self.joined(later * np.pad(clearances, (0, model.row_count - soft)), clearances)
+        hovers, to_certified = clearance > 0, 2 * (hovering.AIMED - hovering.CERTIFIED)
+        self.floors[:, hovers] = np.outer([hovering.AIMED, to_certified], clearance[hovers])
+        self.terms[-1, hovers], self.has_tube[hovers, 1] = 1.0, 0.0
 
     def growth_at_rest(self, gains: Array) -> tuple[Array, Array]:
         """The `total` and `latest` of `margins_from`, where every stage has the frame's slopes."""

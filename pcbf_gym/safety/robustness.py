@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
@@ -11,12 +12,20 @@ from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.reach import HORIZONS, ORDINARY_HORIZON
+from pcbf_gym.safety.tangent import Tangent
 from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.tolerances import EQUALITY, FAR
 from pcbf_gym.safety.tube import RESERVE, lasting_margins
+from pcbf_gym.safety.tube_along import TubeAlong
 
 _MOST_LANDING_PRICE = (
     1.15  # landing within the horizon may need this many times the margins of gentle feedback
+)
+
+
+_TOO_MUCH_FOR_THE_BACKUP = (
+    "even from the state with the most room, the errors can carry the plant past a bound while it follows "
+    "the backup. Shrink the set, or give the backup feedback that counters them and keeps clear of the bounds."
 )
 
 
@@ -58,6 +67,8 @@ def _obstacle(problem: Problem) -> str | None:
     frame = problem.frame
     if frame.disturbance.is_zero:
         return None
+    if problem.terminal.steps:
+        return None if _backup_has_room(problem) else _TOO_MUCH_FOR_THE_BACKUP
     if problem.lands:
         gains = np.concatenate([problem.gains, problem.gains[-1:]])
         left = responses(frame.A, frame.B, gains)[-1, : len(frame.A)]
@@ -75,3 +86,17 @@ def _obstacle(problem: Problem) -> str | None:
             "past a state or input bound. Shrink the set, widen the bounds, or lengthen the horizon."
         )
     return None
+
+
+def _backup_has_room(problem: Problem) -> bool:
+    """Whether the tube fits around the backup's own path from the frame's point."""
+    model, tangent = problem.model, Tangent(problem)
+    state = ca.DM(problem.frame.rest.point[: model.state_dim])
+    for stage in tangent.plan:
+        stage[:] = model.backed_up(state, ca.DM(model.parameters)).full().ravel()
+        state = model.successor(stage)
+    tube_along = TubeAlong(tangent)
+    tangent.update()
+    tube_along.update()
+    excess = problem.stage_part(tangent.values + tube_along.margins.exact)
+    return bool((excess[:, : model.soft_count] <= 0).all())

@@ -68,7 +68,12 @@ class Sources:
             np.minimum(FLOAT32_STEP * frame.resolution[:n], affordable * length),
             np.minimum(FLOAT32_STEP * size[:n], affordable / length),
         )
-        of_action = FLOAT32_STEP / 2 * np.minimum(size[n:], np.abs(frame.rest.point / frame.scale)[n:] + 2)
+        # A simulator that rescales the action in float32 rounds it a few times, relative to its range.
+        of_action = 2 * FLOAT32_STEP * np.minimum(size[n:], np.abs(frame.rest.point / frame.scale)[n:] + 2)
+        # Elsewhere an input may do more than at rest, as steering does at speed.
+        of_states += np.minimum(
+            np.maximum(frame.strongest_B - np.abs(frame.B), 0) @ of_action, affordable / length
+        )
         return cls(
             frame.disturbance, Spread.of_segments(np.hstack([np.diag(of_states), frame.B * of_action]))
         )

@@ -25,9 +25,11 @@ class TubeAlong:
         fixed = problem.fixed_margins.copy()
         self.margins = Margins(*(each.copy() for each in problem.margins))
 
-        def levels(total: ca.SX, least: ca.SX, has_tube: ca.SX, **others: ca.SX) -> dict[str, ca.SX]:
+        def levels(
+            total: ca.SX, least: ca.SX, has_tube: ca.SX, latest: ca.SX, **others: ca.SX
+        ) -> dict[str, ca.SX]:
             at_least = ca.if_else(total < least, least, total)  # unlike fmax, it keeps a NaN
-            return margins_from(ca.if_else(has_tube, at_least, 0), **others)
+            return margins_from(*(ca.if_else(has_tube, each, 0) for each in (at_least, latest)), **others)
 
         reads = {
             "total": sums.total,
@@ -57,7 +59,7 @@ def _curved_row_margins(tangent: Tangent, fixed: Array) -> list[Run]:
         return {"fixed": asked + applies * (ca.fabs(slopes[:, : model.state_dim]) @ errors)}
 
     is_given = (np.arange(problem.horizon)[:, None] == 0) & (np.arange(model.row_count) < model.soft_count)
-    applies = problem.has_tube * problem.joined(~model.linear_rows & ~is_given, problem.repeats >= 0)
+    applies = problem.has_tube[:, 0] * problem.joined(~model.linear_rows & ~is_given, problem.repeats >= 0)
     parts = (
         (problem.stage_part, tangent.row_slopes),
         (lambda rows: problem.terminal_part(rows)[None], tangent.terminal_slopes[None]),

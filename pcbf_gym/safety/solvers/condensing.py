@@ -17,6 +17,7 @@ from pcbf_gym.safety.solvers.bending import Bending
 from pcbf_gym.safety.solvers.responses import Prediction, chained_slopes
 from pcbf_gym.safety.solvers.sides import Sides
 from pcbf_gym.safety.tangent import Tangent
+from pcbf_gym.safety.tolerances import EQUALITY
 from pcbf_gym.safety.tube_along import TubeAlong
 
 UNBOUNDED = 1e30
@@ -62,9 +63,11 @@ class Condenser:
         self.bends = self._bending is not None
         self._last_plan, self._steps = self.plan.copy(), 0
         self._margins = np.zeros(problem.row_count)
+        # At rest, "no speed along x" and "no speed along y" are one equation, up to a rounding that conflicts.
+        play = problem.joined(0.0, problem.is_equality * problem.frame.is_nonholonomic * EQUALITY / 4)
         self._work_out_room = Sweep(
-            lambda value, margin: {"room": -value - ca.fmin(margin, _MOST_MARGIN)},
-            {"value": self.predicted, "margin": self._margins},
+            lambda value, margin, play: {"room": play - value - ca.fmin(margin, _MOST_MARGIN)},
+            {"value": self.predicted, "margin": self._margins, "play": play},
             {"room": self._room[:-1]},
         ).run
         self._gaps = self._tangent.gaps.reshape(-1)
