@@ -1,16 +1,13 @@
 """Telling plants apart by what they are, since equal ones are often built separately or unpickled."""
 
 from collections.abc import Hashable
-from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope, Terminal
-from pcbf_gym.model.backup import traced_backup
+from pcbf_gym.model import FiniteSet, Plant, Polytope
+from pcbf_gym.model.identity import plain
 from pcbf_gym.model.plant import rules_of
 from pcbf_gym.model.sets import InputSet
-from pcbf_gym.model.terminal import has_backup
 
 _OBLIQUE_DIRECTIONS, _PROBES = 16, 256
 # Relative to the largest entry of a step. Two ways of writing one model differ by some float64 roundings.
@@ -21,9 +18,9 @@ _PROBE_REACH, _PROBE_DECADES = 100.0, 4
 
 def fingerprint(plant: Plant) -> Hashable:
     """Equal for plants that are written alike, and so get the same default filter. Labels do not count."""
-    common = _sets(plant), plant.horizon, _terminal(plant), _plain(plant.dynamics)
+    common = _sets(plant), plant.horizon, plain(plant.terminal), plain(plant.dynamics)
     optional = plant.constraints, plant.input_constraints, plant.parameters
-    return common if all(each is None for each in optional) else (*common, *map(_plain, optional))
+    return common if all(each is None for each in optional) else (*common, *map(plain, optional))
 
 
 def all_alike(plants: list[Plant]) -> bool:
@@ -41,7 +38,7 @@ def all_alike(plants: list[Plant]) -> bool:
 
 def same_state_set(plant: Plant, other: Plant) -> bool:
     """Whether both measure a violation in the same way: the constraints count too."""
-    first, second = ((_plain(each.state_set), _plain(each.constraints)) for each in (plant, other))
+    first, second = ((plain(each.state_set), plain(each.constraints)) for each in (plant, other))
     return first == second
 
 
@@ -53,13 +50,7 @@ def extent(polytope: Polytope) -> np.ndarray:
 
 def _sets(plant: Plant) -> Hashable:
     disturbances = None if plant.disturbance_set is None else extent(plant.disturbance_set)
-    return _plain(plant.state_set), _plain(plant.input_set), _plain(disturbances)
-
-
-def _terminal(plant: Plant) -> Hashable:
-    if has_backup(plant.terminal):
-        return "backup", _plain(traced_backup(plant.terminal, plant)), plant.terminal.steps
-    return _plain(plant.terminal)
+    return plain(plant.state_set), plain(plant.input_set), plain(disturbances)
 
 
 def _answers(plant: Plant, x: np.ndarray, u: np.ndarray, p: np.ndarray | None) -> list[np.ndarray]:
@@ -87,20 +78,3 @@ def _probes(region: InputSet) -> np.ndarray:
         return np.resize(region.points, shape)
     shares = rng.choice([-1, 1], shape) * 10 ** rng.uniform(-_PROBE_DECADES, 0, shape)
     return np.clip(np.clip(0.0, low, high) + shares * np.minimum(high - low, _PROBE_REACH), low, high)
-
-
-def _plain(value: Any) -> Hashable:
-    if value is None or isinstance(value, str):
-        return value
-    if isinstance(value, ca.Function):
-        return value.serialize()
-    if isinstance(value, Polytope):
-        return _plain(value.H), _plain(value.h)
-    if isinstance(value, Ellipsoid):
-        return _plain(value.P), value.level, _plain(value.center)
-    if isinstance(value, FiniteSet):
-        return "finite", _plain(value.points)
-    if isinstance(value, Terminal):
-        return _plain(value.set), _plain(value.controller)
-    array = np.asarray(value, dtype=float) + 0.0  # makes -0.0 into 0.0
-    return array.shape, array.tobytes()

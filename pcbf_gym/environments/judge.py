@@ -2,8 +2,6 @@
 
 import functools
 import threading
-from collections.abc import Hashable
-from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.environments.fingerprint import fingerprint
 from pcbf_gym.model import Plant
+from pcbf_gym.model.identity import Keyed
 from pcbf_gym.safety import SafetyFilter
 
 # Environments of equal plants share a filter, whose solver is not safe to use from two threads.
@@ -27,17 +26,11 @@ class StateJudge(Protocol):
     def value(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any: ...
 
 
-@dataclass(frozen=True)
-class _PlantKey:
-    fingerprint: Hashable
-    plant: Plant = field(compare=False)
-
-
 @functools.lru_cache(maxsize=16)
-def _default_filter(key: _PlantKey) -> SafetyFilter | str:
+def _default_filter(plant: Keyed[Plant]) -> SafetyFilter | str:
     """The filter, or why the plant has none."""
     try:
-        return SafetyFilter(key.plant)
+        return SafetyFilter(plant.value)
     except ValueError as refusal:
         return str(refusal)
 
@@ -58,7 +51,7 @@ class Judge:
     def prepare(self) -> bool:
         """Build the default filter if it is needed. Returns whether there is a filter to ask."""
         if self.safety is None and self._default is None:
-            self._default = _default_filter(_PlantKey(fingerprint(self._plant), self._plant))
+            self._default = _default_filter(Keyed(self._plant, fingerprint(self._plant)))
         return not isinstance(self.safety or self._default, str)
 
     @property

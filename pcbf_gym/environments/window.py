@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcbf_gym.environments.fingerprint import fingerprint
 from pcbf_gym.environments.forbidden import constrained_states, constraint_rows, find_edge
 from pcbf_gym.model import Plant
+from pcbf_gym.model.identity import Keyed
 from pcbf_gym.model.plant import model_of, rules_of
 
 # In scales from the equilibrium. No episode gets as far as such a bound, so it counts as open.
@@ -30,7 +32,7 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, plant: Plant) -> "Window":
-        return cls(*map(np.copy, _window(plant)))
+        return cls(*map(np.copy, _window(Keyed(plant, fingerprint(plant)))))
 
 
 def state_window(plant: Plant) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +40,6 @@ def state_window(plant: Plant) -> tuple[np.ndarray, np.ndarray]:
     return window.low, window.high
 
 
-@functools.lru_cache(_REMEMBERED_PLANTS)
 def steady_state(plant: Plant) -> tuple[np.ndarray, np.ndarray] | None:
     """`plant.equilibrium`, or `None` for a plant that never rests."""
     try:
@@ -48,7 +49,8 @@ def steady_state(plant: Plant) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 @functools.lru_cache(_REMEMBERED_PLANTS)
-def _window(plant: Plant) -> Window:
+def _window(known: Keyed[Plant]) -> Window:
+    plant = known.value
     low, high = plant.state_set.bounding_box
     scale = np.where(plant.state_scale < _HUGE, plant.state_scale, 1.0)
     center = _center(plant, scale)

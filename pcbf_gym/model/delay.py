@@ -44,8 +44,11 @@ def delayed(plant: Plant, steps: int) -> Plant:
     array([0.  , 0.  , 0.25, 0.5 ])
     """
     steps = checked_delay(steps, plant)
-    if steps == 0:
-        return plant
+    return _delayed(plant, steps) if steps else plant
+
+
+@functools.lru_cache(maxsize=16)
+def _delayed(plant: Plant, steps: int) -> Plant:
     extra, disturbances = steps * plant.input_dim, plant.disturbance_set
     queue, rules = _Queue(plant, steps), rules_of(plant)
     x, u, p = queue.x, queue.u, queue.p

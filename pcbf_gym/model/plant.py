@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypedDict, Unpack
 
 import casadi as ca
@@ -21,6 +21,7 @@ from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
 from pcbf_gym.model.fitting import fit_logs, inherited_from
 from pcbf_gym.model.forecasts import NO_PARAMETERS, as_forecast, typical_parameters
+from pcbf_gym.model.identity import Keyed, by_value
 from pcbf_gym.model.integration import checked_time_step, discretise
 from pcbf_gym.model.kernel import Evaluator
 from pcbf_gym.model.learning import standing_still
@@ -257,7 +258,8 @@ class Plant:
             raise TypeError(f"prior must be a Plant or None, not {type(prior).__name__}.")
         if measured := details.keys() & {"disturbance_set", "calibration"}:
             raise TypeError(f"Plant.fit measures the error itself: leave out {min(measured)}.")
-        settings = ({} if prior is None else inherited_from(prior._settings())) | dict(details)
+        inherited = {} if prior is None else inherited_from(prior._settings())
+        settings: dict[str, Any] = {**inherited, **details}
         logs = Transitions.checked(states, actions, next_states, n, m, settings.get("parameters"))
         if logs.parameters.size:
             settings["parameters"] = logs.typical_parameters
@@ -323,16 +325,18 @@ class Plant:
     @cached_property
     def equilibrium(self) -> tuple[Array, Array]:
         """A steady state and its input, as near to the middle of the sets as was found."""
-        undisturbed = Model.of(self.dynamics, self._rules, None)
-        for model in (undisturbed,) if self.disturbance_set is None else (undisturbed, self._model):
-            for rest in rests(model, Bounds.of(model)):
-                return rest.point[: self.state_dim], rest.point[self.state_dim :]
-        raise ValueError(NO_STEADY_STATE)
+        undisturbed = _first_equal(by_value(Model.of(self.dynamics, self._rules, None)))
+        point = _first_rest(undisturbed)
+        if point is None and self.disturbance_set is not None:
+            point = _first_rest(self._model)
+        if point is None:
+            raise ValueError(NO_STEADY_STATE)
+        return point[: self.state_dim].copy(), point[self.state_dim :].copy()
 
     @cached_property
     def state_scale(self) -> Array:
         """Half-widths of the state set, with a finite stand-in where it is open, or as good as open."""
-        return Bounds.of(self._model).state_scale
+        return _bounds(self._model).state_scale
 
     @cached_property
     def input_scale(self) -> Array:
@@ -347,7 +351,7 @@ class Plant:
 
     @cached_property
     def _model(self) -> Model:
-        return Model.of(self.dynamics, self._rules, self.disturbance_set)
+        return _first_equal(by_value(Model.of(self.dynamics, self._rules, self.disturbance_set)))
 
     def _settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("state_set", "input_set", *Details.__annotations__)}
@@ -364,6 +368,22 @@ class Plant:
     def __repr__(self) -> str:
         kind = "linear" if self.is_linear else "nonlinear"
         return f"<Plant {self.name!r}: {kind}, {self.state_dim} states, {self.input_dim} inputs>"
+
+
+@lru_cache(maxsize=16)
+def _first_equal(model: Keyed[Model]) -> Model:
+    """Equal plants get one `Model`, and so share all that is remembered about it."""
+    return model.value
+
+
+@lru_cache(maxsize=16)
+def _bounds(model: Model) -> Bounds:
+    return Bounds.of(model)
+
+
+@lru_cache(maxsize=16)
+def _first_rest(model: Model) -> Array | None:
+    return next((rest.point for rest in rests(model, _bounds(model))), None)
 
 
 def model_of(plant: Plant) -> Model:

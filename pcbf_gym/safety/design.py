@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-import pickle
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import casadi as ca
@@ -15,6 +14,7 @@ from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 from pcbf_gym.model.arrays import Array, as_numbers
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import rests
+from pcbf_gym.model.identity import Keyed, by_value, plain
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety import reach
@@ -46,27 +46,34 @@ class _Candidate:
     survey: Survey
 
 
-@dataclass(frozen=True)
-class _Wishes:
-    """Compared by value, apart from a set or a `Terminal`, which is known by its identity."""
-
-    choice: TerminalChoice = field(compare=False)
-    options: Options = field(compare=False)
-    key: tuple[object, ...]
-
-
 def design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
     """The many filters of one plant share the answer, which never changes."""
     is_object = isinstance(choice, str | Terminal | Polytope | Ellipsoid)
-    key: object = choice if is_object else pickle.dumps(as_numbers(choice, "The terminal point"))
-    if has_backup(choice):  # each filter traces it anew
-        key = pickle.dumps(choice)
-    return _remembered(model, horizon, _Wishes(choice, options, (key, pickle.dumps(options))))
+    ending = choice if is_object else as_numbers(choice, "The terminal point")
+    chosen = _remembered(model, Keyed(choice, plain(ending)), horizon, as_they_shape_a_design(options))
+    return shared_problem(chosen.frame, chosen.free_steps, chosen.terminal, options)
+
+
+def as_they_shape_a_design(options: Options) -> Keyed[Options]:
+    """The others say how a problem is solved, not what its units, terminal set and horizon are."""
+    return Keyed(options, plain((options.margin, options.state_error, options.tightening)))
+
+
+def shared_problem(frame: Frame, horizon: int, terminal: TerminalSet, options: Options) -> Problem:
+    """Equal arguments give the same `Problem`, with all that its filters have traced and compiled."""
+    return _problem(by_value((frame, horizon, terminal, options)))
 
 
 @lru_cache(maxsize=16)
-def _remembered(model: Model, horizon: int | None, wishes: _Wishes) -> Problem:
-    choice, options = wishes.choice, wishes.options
+def _problem(parts: Keyed[tuple[Frame, int, TerminalSet, Options]]) -> Problem:
+    return Problem(*parts.value)
+
+
+@lru_cache(maxsize=16)
+def _remembered(
+    model: Model, ending: Keyed[TerminalChoice], horizon: int | None, room: Keyed[Options]
+) -> Problem:
+    choice, options = ending.value, room.value
     if has_backup(choice):
         described = "the states from which the backup goes on safely"
         return _around_backup(with_backup(model, choice.backup), described, choice.steps, horizon, options)

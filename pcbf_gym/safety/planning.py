@@ -14,7 +14,7 @@ from pcbf_gym.model.forecasts import without_repeats
 from pcbf_gym.model.sweep import traced_once
 from pcbf_gym.safety import barrier
 from pcbf_gym.safety.closed_form import safe_interval
-from pcbf_gym.safety.design import horizon_note
+from pcbf_gym.safety.design import horizon_note, shared_problem
 from pcbf_gym.safety.ladder import Ladder
 from pcbf_gym.safety.options import horizon_limit
 from pcbf_gym.safety.problem import Problem
@@ -107,7 +107,7 @@ class Planning:
 
 
 def _rebuilt(*design: Any) -> Planning:
-    return Planning(Problem(*design))
+    return Planning(shared_problem(*design))
 
 
 @lru_cache(maxsize=16)

@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import pytest
 
-from pcbf_gym import Plant, PlantEnv, Polytope, SafetyFilter
+from pcbf_gym import Plant, PlantEnv, Polytope, SafetyFilter, Terminal
 from pcbf_gym.environments import judge
 from pcbf_gym.environments.fingerprint import fingerprint
+from pcbf_gym.shield.filtering import shield_filter
 
 
 def cart(gain=0.2, **changes):
@@ -56,3 +57,34 @@ def test_whatever_changes_the_filter_changes_the_fingerprint():
     ]
     assert len({fingerprint(plant) for plant in variants}) == len(variants)
     assert not any("equilibrium" in vars(plant) for plant in variants)
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_filters_of_equal_plants_share_one_problem(delay):
+    first = shield_filter(cart(), delay)
+    others = [
+        shield_filter(cart(name="other"), delay),
+        shield_filter(pickle.loads(pickle.dumps(cart())), delay),
+        pickle.loads(pickle.dumps(first)),
+    ]
+    assert all(other._engine.problem is first._engine.problem for other in others)
+    assert others[0].plant.name == "other"
+
+
+def test_backends_share_a_design_but_keep_their_options():
+    fast, reference = SafetyFilter(cart()), SafetyFilter(cart(), backend="reference")
+    assert fast.terminal is reference.terminal
+    assert fast._engine.solvers.fast is not None and reference._engine.solvers.fast is None
+
+
+def test_whatever_changes_a_design_gets_its_own():
+    def backup(gain):
+        return Terminal(backup=lambda x: np.clip([-gain * x[1]], -1, 1), steps=5)
+
+    filters = [
+        SafetyFilter(cart(), terminal="steady_state", **options)
+        for options in ({}, {"margin": 0.01}, {"state_error": 0.001}, {"tightening": 0.01}, {"horizon": 4})
+    ]
+    filters += [SafetyFilter(cart(gain=np.nextafter(0.2, 1)), terminal="steady_state")]
+    filters += [SafetyFilter(cart(), terminal=each) for each in ([0, 0], [0.5, 0], backup(2.0), backup(3.0))]
+    assert len({id(each._engine.problem) for each in filters}) == len(filters)

@@ -93,7 +93,6 @@ def design(
             simulator,
             policies=simulator.policies[[*choice.policies, *choice.spares]],
             leads=_leads(choice.soonest),
-            is_compiled=options.backend == "fast",
         ),
         policy_count=len(choice.policies),
         spare_steps=max([choice.length, *choice.spares.values()]) - choice.length,

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
-import pickle
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 from pcbf_gym.model.description import Model
+from pcbf_gym.model.identity import Keyed, by_value
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
+from pcbf_gym.safety.design import as_they_shape_a_design
 from pcbf_gym.safety.finite.design import Design, design
 from pcbf_gym.safety.finite.engine import Choosing
 from pcbf_gym.safety.options import Options
@@ -28,13 +31,17 @@ def choosing(model: Model, terminal: TerminalChoice, horizon: int | None, option
             f"terminal={terminal!r} does not suit a FiniteSet, whose actions cannot land on a point or "
             "follow a linear controller. Use terminal='auto', or your own Terminal(backup=policy)."
         )
-    return Choosing(_shared_design(model, pickle.dumps((options, backup, horizon, tail))))
+    found = _shared_design(model, as_they_shape_a_design(options), by_value(backup), horizon, tail)
+    simulator = replace(found.simulator, is_compiled=options.backend == "fast")
+    return Choosing(replace(found, simulator=simulator))
 
 
 @lru_cache(maxsize=16)
-def _shared_design(model: Model, wishes: bytes) -> Design:
-    """The many filters of one plant share it. As bytes, the wishes are compared by value."""
-    found = design(model, *pickle.loads(wishes))
+def _shared_design(
+    model: Model, options: Keyed[Options], backup: Keyed[Any], horizon: int | None, tail: int | None
+) -> Design:
+    """The many filters of one plant share it."""
+    found = design(model, options.value, backup.value, horizon, tail)
     if found.doubt:
         logger.warning(found.doubt.strip())
     return found
