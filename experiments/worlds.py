@@ -121,7 +121,7 @@ def gaps(episode: Episode) -> np.ndarray:
 def following(episode: Episode) -> np.ndarray:
     _, offset, heading, speed = episode.states.T
     in_lane = (np.abs(offset) <= 1) & (np.abs(heading) <= 0.2)
-    return (gaps(episode) >= 10) & in_lane & (speed >= -1) & (speed <= 30)
+    return (gaps(episode) >= 10) & in_lane & (speed >= 0) & (speed <= 30)
 
 
 def lead_speeds(episode: Episode) -> np.ndarray:
