@@ -35,6 +35,10 @@ NO_STEADY_STATE = (
 )
 
 
+class NoSteadyStateError(ValueError):
+    pass
+
+
 @dataclass(frozen=True)
 class Rest:
     """A pair `(x, u)` that holds the `settled` states still. No bound depends on the others."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Model
-from pcbf_gym.model.equilibrium import NO_STEADY_STATE, Rest, rests, states_that_matter
+from pcbf_gym.model.equilibrium import NO_STEADY_STATE, NoSteadyStateError, Rest, rests, states_that_matter
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
@@ -63,7 +63,7 @@ def _frame(model: Model, inset: tuple[float, ...] | None) -> Frame:
                 "(it is not stabilisable), so any error in it grows for ever. Check the model's input terms."
             )
     if first is None:
-        raise ValueError(NO_STEADY_STATE)
+        raise NoSteadyStateError(NO_STEADY_STATE)
     return first
 
 

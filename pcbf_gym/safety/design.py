@@ -7,15 +7,13 @@ import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import casadi as ca
 import numpy as np
 
 from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 from pcbf_gym.model.arrays import Array, as_numbers
 from pcbf_gym.model.description import Model
-from pcbf_gym.model.equilibrium import rests
+from pcbf_gym.model.equilibrium import NO_STEADY_STATE, NoSteadyStateError
 from pcbf_gym.model.identity import Keyed, by_value, plain
-from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety import reach
 from pcbf_gym.safety.anchor import first_frame, require_room, with_best_feedback, with_state_error
@@ -77,18 +75,16 @@ def _remembered(
     if has_backup(choice):
         described = "the states from which the backup goes on safely"
         return _around_backup(with_backup(model, choice.backup), described, choice.steps, horizon, options)
-    if is_automatic(choice) and (policy := _policy_in_place_of_rest(model)) is not None:
+    if not (is_automatic(choice) and model.periods.any()):
+        return _design(model, choice, horizon, options)
+    if not turns_by_itself(model):
+        with contextlib.suppress(NoSteadyStateError):
+            return _design(model, choice, horizon, options)
+    if (policy := holding_policy(model)) is not None:
         described = "the states that feedback holds while an angle turns"
         with contextlib.suppress(NotInvariantError):
             return _around_backup(with_backup(model, policy), described, None, horizon, options)
-    return _design(model, choice, horizon, options)
-
-
-def _policy_in_place_of_rest(model: Model) -> ca.Function | None:
-    if not model.periods.any():
-        return None
-    can_rest = not turns_by_itself(model) and next(rests(model, Bounds.of(model)), None) is not None
-    return None if can_rest else holding_policy(model)
+    raise NoSteadyStateError(NO_STEADY_STATE)
 
 
 @np.errstate(all="ignore")

@@ -25,7 +25,7 @@ _MOST_LANDING_PRICE = (
 
 _TOO_MUCH_FOR_THE_BACKUP = (
     "even from the state with the most room, the errors can carry the plant past a bound while it follows "
-    "the backup. Shrink the set, or give the backup feedback that counters them and keeps clear of the bounds."
+    "the backup. Shrink the set, or give the backup feedback that counters them, clear of the bounds."
 )
 
 

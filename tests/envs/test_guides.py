@@ -7,7 +7,9 @@ import pytest
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize("page", ["your-own-plant.md", "environments.md", "shield.md", "saved-plants.md"])
+@pytest.mark.parametrize(
+    "page", ["your-own-plant.md", "constraints.md", "environments.md", "shield.md", "saved-plants.md"]
+)
 def test_the_code_on_the_page_runs_and_its_assertions_hold(page, caplog, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)

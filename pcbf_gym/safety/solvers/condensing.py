@@ -63,7 +63,7 @@ class Condenser:
         self.bends = self._bending is not None
         self._last_plan, self._steps = self.plan.copy(), 0
         self._margins = np.zeros(problem.row_count)
-        # At rest, "no speed along x" and "no speed along y" are one equation, up to a rounding that conflicts.
+        # At rest, "no speed along x" and "no speed along y" are one equation, up to conflicting rounding.
         play = problem.joined(0.0, problem.is_equality * problem.frame.is_nonholonomic * EQUALITY / 4)
         self._work_out_room = Sweep(
             lambda value, margin, play: {"room": play - value - ca.fmin(margin, _MOST_MARGIN)},
