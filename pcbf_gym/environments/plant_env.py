@@ -24,6 +24,7 @@ from pcbf_gym.environments.rendering import draw_frame
 from pcbf_gym.environments.starts import START_KINDS, Regions
 from pcbf_gym.environments.tasks import Goal, Reward, Task, make_task
 from pcbf_gym.model import Plant, Polytope
+from pcbf_gym.model.plant import rules_of
 
 TRAIL_LENGTH = 200
 
@@ -176,7 +177,7 @@ class PlantEnv(gym.Env[np.ndarray, Any]):
             state += self._disturbance.draw(self.np_random)
 
         now = current(forecast)
-        violation = self.plant.violation(state, now)
+        violation = rules_of(self.plant).violation(state, now)
         if math.hypot(*state.tolist()) < _OVERFLOW:
             visible, terminated = state, violation > 0 and self._regions.has_diverged(state, forecast)
         else:

@@ -391,6 +391,11 @@ def model_of(plant: Plant) -> Model:
     return plant._model
 
 
+def unchecked_step(plant: Plant, x: Array, u: Array, p: Array | None) -> Array:
+    """`plant.step` for arrays that are known to fit. On rows, checking them takes longer than the step."""
+    return plant._successor(x, u) if p is None else plant._successor(x, u, p)
+
+
 def remodelled(plant: Plant, dynamics: ca.Function, **changes: Any) -> Plant:
     """The same plant with other equations."""
     return Plant(dynamics, **(plant._settings() | changes))

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcbf_gym.model import FiniteSet, Plant
 from pcbf_gym.model.delay import checked_delay
+from pcbf_gym.model.plant import unchecked_step
 from pcbf_gym.safety import BatchResult, FilterResult, SafetyFilter
 from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield.actions import ActionFormat
@@ -154,14 +155,12 @@ class Bookkeeper:
     def _follow(self, decision: Decision, readings: np.ndarray) -> tuple[np.ndarray, Any]:
         """Move the pending actions on. Returns the model's errors, and which are beyond the bound."""
         rows, states, result = decision.rows, decision.states, decision.result
-        predicted = self.safety.plant.step(states, result.action, decision.parameters)
-        if decision.forecasts:
-            self._watchdog.watch_forecasts(rows, result.status, decision.forecasts)
+        predicted = unchecked_step(self.safety.plant, states, result.action, decision.parameters)
         if self.delay:
             self._pending[rows] = predicted[..., self.plant.state_dim :]
             readings = self.with_pending(rows, readings)
         errors = self.model_errors(readings, predicted)
-        return errors, self._watchdog.watch(rows, states, result.status, errors, readings)
+        return errors, self._watchdog.watch(rows, states, result.status, decision.forecasts, errors, readings)
 
     def _correction(self, proposed: np.ndarray, applied: np.ndarray) -> np.ndarray:
         correction = applied - proposed

@@ -68,26 +68,30 @@ class Watchdog:
     def begin_episodes(self, rows: Rows) -> None:
         self._promised[rows] = False
 
-    def watch_forecasts(self, rows: Rows, status: Any, forecasts: Sequence[np.ndarray]) -> None:
-        """Call before `watch`, with the forecast that each of its rows was filtered on."""
-        numbers, statuses = np.atleast_1d(self._env_numbers[rows], status)
-        for env, each, forecast in zip(numbers.tolist(), statuses.tolist(), forecasts, strict=True):
-            self._surprises.note(env, forecast, has_lapsed=each != _SAFE and self._promised[env])
-
     def watch(
-        self, rows: Rows, states: np.ndarray, status: Any, errors: np.ndarray, reached: np.ndarray
+        self,
+        rows: Rows,
+        states: np.ndarray,
+        status: Any,
+        forecasts: Sequence[np.ndarray],
+        errors: np.ndarray,
+        reached: np.ndarray,
     ) -> Any:
         """Note a step from `states`, which had that status, to `reached`, which is `errors` off the model.
 
-        Returns whether each error is beyond the bound, or just `False` if all are mere rounding.
+        `forecasts` are those that the rows were filtered on, if the plant has parameters. Returns whether
+        each error is beyond the bound, or just `False` if all are mere rounding.
         """
         is_exact = self._covers_rounding and length(errors) <= self._rounding
         beyond = False if is_exact else self._check_errors(errors)
-        if not any_of(status != _SAFE):
+        statuses = status.tolist() if isinstance(status, np.ndarray) else [status]
+        if forecasts:
+            for env, each, forecast in zip(self._numbers(rows), statuses, forecasts, strict=True):
+                self._surprises.note(env, forecast, has_lapsed=each != _SAFE and self._promised[env])
+        if statuses.count(_SAFE) == len(statuses):
             self._promised[rows], self._errors[rows], self._pushes[rows] = True, errors, 0.0
         else:
-            numbers, statuses = np.atleast_1d(self._env_numbers[rows], status)
-            for step in zip(numbers, statuses, *np.atleast_2d(states, errors), strict=True):
+            for step in zip(self._numbers(rows), statuses, *np.atleast_2d(states, errors), strict=True):
                 self._note(*step)
         self._last_states[rows] = reached
         return beyond
@@ -106,7 +110,7 @@ class Watchdog:
 
     def report_violations(self, rows: Rows, violated: Any, parameters: np.ndarray | None) -> None:
         """Call after `watch`, with a flag for each of its rows, and the parameters that it was judged by."""
-        numbers = np.atleast_1d(self._env_numbers[rows])
+        numbers = self._numbers(rows)
         for index in np.flatnonzero(violated & self._promised[rows]):
             env = numbers[index]
             self._promised[env] = False
@@ -121,6 +125,9 @@ class Watchdog:
                     "info['violation'] reports every step; this warning is not repeated for this cause.",
                     _CAUSES[cause].format(error=_size(error), push=push, change=change),
                 )
+
+    def _numbers(self, rows: Rows) -> list[int]:
+        return [rows] if isinstance(rows, int) else self._env_numbers[rows].tolist()
 
     def _first_time(self, kind: str) -> bool:
         """Whether this kind of warning is still to be given. From now on it counts as given."""

@@ -133,12 +133,13 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
 def _add_entries(infos: Sequence[dict[str, Any]], entries: dict[str, np.ndarray]) -> None:
     """Give each environment its row, in the types that a single shield uses."""
     actions = entries.pop("shield_action")
-    for index, info in enumerate(infos):
-        # An action of a Box is an array even where it is a scalar, but that of a Discrete space is not.
-        info["shield_action"] = actions[index, ...] if actions.dtype.kind == "f" else actions[index]
-    for key, values in entries.items():
-        for info, value in zip(infos, values.tolist(), strict=False):
-            info[key] = value
+    # An action of a Box is an array even where it is a scalar, but that of a Discrete space is not.
+    is_scalar_box = actions.ndim == 1 and actions.dtype.kind == "f"
+    own_actions = [actions[row, ...] for row in range(len(actions))] if is_scalar_box else actions
+    keys = ("shield_action", *entries)
+    rows = zip(own_actions, *map(np.ndarray.tolist, entries.values()), strict=False)
+    for info, row in zip(infos, rows, strict=False):
+        info.update(zip(keys, row, strict=False))
 
 
 def _penalised(rewards: np.ndarray, penalties: np.ndarray) -> np.ndarray:
