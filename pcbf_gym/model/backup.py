@@ -49,7 +49,7 @@ def _require_admissible(rules: Rules, states: Array, inputs: Array) -> None:
         is_admissible = (values <= allowed).all(axis=1)
         fix = "Limit it to the input set and the input_constraints, for example with np.clip."
     else:
-        is_admissible = (np.abs(inputs[:, None] - rules.actions) <= rounding).all(axis=2).any(axis=1)
+        is_admissible = (np.abs(inputs[:, None] - rules.actions) - rounding).max(axis=2).min(axis=1) <= 0
         fix = "It must return a row of the FiniteSet, not the number of an action: choose with np.where."
     if not is_admissible.all():
         worst = np.argmin(is_admissible)

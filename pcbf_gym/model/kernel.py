@@ -50,7 +50,8 @@ class Evaluator:
 
     def __call__(self, *arguments: Array) -> Array:
         shape = arguments[0].shape[:-1]
-        kernel, slots, result = vars(self._per_thread).get(shape) or self._kernel(shape)
+        kernels: dict[Any, Any] = vars(self._per_thread)
+        kernel, slots, result = kernels.get(shape) or self._kernel(shape)
         for index, argument in enumerate(arguments):
             slots[index][...] = argument
         if result.size:

@@ -63,7 +63,8 @@ class Transitions:
         return len(self.states)
 
     def __getitem__(self, rows: Mask | NDArray[np.intp] | slice) -> Transitions:
-        return Transitions(*(column[rows] for column in self._columns), turns=self.turns)
+        columns: list[Any] = [column[rows] for column in self._columns]
+        return replace(Transitions(*columns), turns=self.turns)
 
     def __add__(self, later: Transitions) -> Transitions:
         return Transitions(*map(np.vstack, zip(self._columns, later._columns, strict=True)))

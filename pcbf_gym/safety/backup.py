@@ -78,7 +78,7 @@ def steps_to_check(frame: Frame) -> int:
     values = np.nan_to_num(values[:, (values[0] <= 0).all(axis=1)], nan=np.inf)
     peaks = values.max(axis=0)
     to_peak = (values >= peaks - _AT_ITS_PEAK * np.maximum(peaks - values[0], 1)).argmax(axis=0).max(axis=1)
-    is_broken = (values > 0).any(axis=2)
+    is_broken = values.max(axis=2) > 0
     runs_away = is_broken[-1] & is_broken[_LONG_RUN // 2 :].all(axis=0) & (to_peak > _MOST_STEPS)
     needed = np.where(runs_away | ~np.isfinite(peaks).all(axis=1), is_broken.argmax(axis=0), to_peak)
     return int(np.clip(math.ceil(_SPARE_STEPS * needed.max(initial=0)), _FEWEST_STEPS, _MOST_STEPS))

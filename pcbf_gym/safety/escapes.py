@@ -29,7 +29,9 @@ class Escapes:
         n, length, extremes = problem.model.state_dim, problem.horizon + 1, _extreme_inputs(problem)
         holds = [(0.0, extremes[0]), *itertools.product(shares, extremes)]
         self._held = np.array([held for _, held in holds])
-        self._holds = 1.0 * (np.arange(length)[:, None] < [share * problem.free_steps for share, _ in holds])
+        self._holds = np.greater(
+            [share * problem.free_steps for share, _ in holds], np.arange(length)[:, None]
+        ).astype(float)
         self._states, self._costs = np.zeros((length + 1, len(holds), n)), np.zeros((length + 1, len(holds)))
         self._plans = np.zeros((length, len(holds), problem.model.size))
         weights = np.where(np.arange(length) < problem.free_steps, 1.0, _END_WEIGHT)

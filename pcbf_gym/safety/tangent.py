@@ -65,7 +65,9 @@ class Tangent:
             return constant(at_rest[which], change) @ change
         if isinstance(row_slopes, ca.SX):  # what never changes then costs nothing
             varies = model.row_pattern[:, : model.size] & ~model.linear_rows[:, None]
-            row_slopes = constant(varies * 1.0, change) * row_slopes + constant(at_rest * ~varies, change)
+            row_slopes = constant(varies.astype(float), change) * row_slopes + constant(
+                at_rest * ~varies, change
+            )
             return row_slopes[np.arange(model.row_count)[which].tolist(), :] @ change
         return row_slopes[..., which, :] @ change
 

@@ -118,11 +118,11 @@ class Condenser:
 
     def on_plan_rows(self, multipliers: Array) -> Array:
         """The multipliers of the sides, by the rows of the plan. Unlike sides, those keep their places."""
-        return np.bincount(self.sides.upper, multipliers, self._problem.row_count)
+        return np.bincount(self.sides.upper, multipliers, self._problem.row_count).astype(float)
 
     def bending(self, row_multipliers: Array) -> tuple[Array, Array] | None:
         """After `linearise`: the Hessian and the linear cost that bulging rows add to a step's price."""
-        return self._bending and self._bending.terms(row_multipliers, self._prediction.plan)
+        return self._bending.terms(row_multipliers, self._prediction.plan) if self._bending else None
 
     def cost_of_error(self, multipliers: Array, values: Array) -> float:
         """To first order, how the cost would change had the stage rows' true `values` been predicted."""

@@ -49,6 +49,7 @@ class DaqpSolver(Solver):
         self._one_stage_on = np.where(rows + stage < m + model.sides.stage_count, rows + stage, rows)
         self._one_stage_on[np.append(np.ones(m, bool), is_given)] = 0  # an entry that is cleared
         self._has_moving_margins, self._kept = not problem.frame.disturbance.is_zero, problem.margins.aimed
+        self._row_multipliers: Array | None = None
         self._recall = Recall.suited_to(problem)
         self._rounds_by_itself = bool(problem.frame.resting_rows[: problem.model.soft_count].any())
 
@@ -118,7 +119,7 @@ class DaqpSolver(Solver):
         self._qp.hessian = self._hessian
         self._qp.cost.fill(0.0)
         self._curvature: Curvature | None = None
-        self._row_multipliers: Array | None = None
+        self._row_multipliers = None
         self._start: ActiveSet | None = self._qp.no_active_set if active_set is None else active_set
         is_in_range = request.wanted is request.target
         self._wanted_step = None if is_in_range else (request.wanted - request.target) / self._scale

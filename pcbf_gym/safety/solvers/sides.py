@@ -60,7 +60,7 @@ class Sides:
         model, horizon = problem.model, problem.horizon
         is_curved_on_state = ~model.linear_rows & (np.arange(model.row_count) < model.soft_count)
         self._candidates = np.flatnonzero(is_curved_on_state)
-        self._pattern = model.row_pattern[self._candidates, : model.size].any(axis=0)
+        self._pattern = model.row_pattern[self._candidates, : model.size].sum(axis=0) > 0
         slots = int(self._pattern.sum()) + 1  # one more than can meet in a corner
         self.slots = slots if len(self._candidates) > slots else 0
         can_bind = (problem.frame.room < _NEVER_BINDS) | ~model.linear_rows

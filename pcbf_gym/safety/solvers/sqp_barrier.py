@@ -53,6 +53,7 @@ class BarrierSqp:
         self._relaxed = np.flatnonzero(in_stages & (row < problem.model.soft_count))
         self._slack_of = np.searchsorted(problem.block_starts, stage[self._relaxed], "right") - 1
         self._loaded = b""
+        self._row_multipliers: Array | None = None
         self._give[:, -1] = -1.0 * (
             ~in_stages if soft_terminal else in_stages & (row >= problem.model.soft_count)
         )
@@ -129,7 +130,7 @@ class BarrierSqp:
         """Returns whether DAQP has yet to see the rows."""
         self._model.begin(state, guess)
         self._qp.hessian, self._qp.cost[: self._size] = self._hessian, 0.0
-        self._row_multipliers: Array | None = None
+        self._row_multipliers = None
         self._row_give = give = slacks.rows * (-slacks.unit / self._problem.soft_widths)
         if give.tobytes() == self._loaded:
             return self._is_nonlinear
