@@ -35,6 +35,18 @@ def keep_designs_and_compiled_loops():
                 setattr(module, name, functools.cache(store.__wrapped__))
 
 
+@pytest.fixture(autouse=True, scope="session")
+def compile_quickly():
+    """Most plants here take few steps, and optimising their code would take a tenth of the suite's time.
+
+    It changes no number, which tests/model/test_sweep.py checks. Gives the package's own setting.
+    """
+    from pcbf_gym.model import compiler
+
+    usual, compiler._MOST_INSTRUCTIONS_TO_OPTIMISE = compiler._MOST_INSTRUCTIONS_TO_OPTIMISE, 0
+    return usual
+
+
 @pytest.fixture
 def quick_spawn(monkeypatch):
     """Spawned processes come from the fork server. They too get nothing from this one but pickles."""

@@ -1,14 +1,18 @@
 """Compiled sweeps against CasADi's interpreter and NumPy, and slopes where a model has none."""
 
 import gc
+import inspect
 
 import casadi as ca
+import gymnasium as gym
 import numpy as np
 import pytest
 
+from pcbf_gym import PCBFShield
 from pcbf_gym.model import compiler
 from pcbf_gym.model.slopes import tamed
 from pcbf_gym.model.sweep import NumpySweep, Sweep, repeated
+from pcbf_gym.safety import design
 
 UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p"
 UNARY += " sqrt fabs floor ceil sign erf"
@@ -37,7 +41,34 @@ def every_operation(z):
     )
 
 
-def test_machine_code_gives_the_interpreters_numbers():
+@pytest.fixture
+def optimise(compile_quickly, monkeypatch):
+    """After `optimise(True)` code is compiled anew as users get it, and after `False` as the suite does."""
+
+    def choose(wanted):
+        monkeypatch.setattr(compiler, "_MOST_INSTRUCTIONS_TO_OPTIMISE", compile_quickly * wanted)
+        monkeypatch.setattr(compiler, "_COMPILED", {})
+        monkeypatch.setattr(design, "_problem", inspect.unwrap(design._problem))
+
+    return choose
+
+
+@pytest.mark.parametrize("env_id", ["PCBFLinear-v0", "PCBFCartPole-v0", "PCBFPointGoal-v0"])
+def test_optimising_changes_no_trajectory(env_id, optimise):
+    def states(is_optimised):
+        optimise(is_optimised)
+        env = PCBFShield(gym.make(env_id))
+        env.reset(seed=0, options={"start": "unsafe"})
+        infos = [env.step(env.action_space.high)[-1] for _ in range(60)]
+        assert {info["shield_status"] for info in infos} == {"recovering", "safe"}
+        return [info["state"].tolist() for info in infos]
+
+    assert states(True) == states(False)
+
+
+@pytest.mark.parametrize("is_optimised", [True, False])
+def test_machine_code_gives_the_interpreters_numbers(is_optimised, optimise):
+    optimise(is_optimised)
     pairs, z = np.array(np.meshgrid(VALUES, VALUES)).reshape(2, -1).T, ca.SX.sym("z", 2)
     expected = ca.Function("f", [z], [every_operation(z)])(pairs.T).full().T
     found = np.zeros_like(expected)
