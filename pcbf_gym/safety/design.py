@@ -144,6 +144,7 @@ def _unmeasured(
     return Problem(frame, horizon, terminal_set(frame, choice, _inset(frame, options, horizon)), options)
 
 
+@lru_cache(maxsize=16)
 def _measured(frame: Frame, horizon: int | None) -> Frame:
     """Units that suit a long horizon if one is needed, and no larger than the viable states are."""
     if horizon is None:
