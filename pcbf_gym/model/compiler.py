@@ -108,6 +108,24 @@ done:
 ret void
 }
 """
+# Takes the address of these: a flag's address, a loop's, and its table's.
+_BRANCH = """define void @sweep(ptr %list) {
+entry:
+%flag.at = load ptr, ptr %list
+%flag = load double, ptr %flag.at
+%is_set = fcmp une double %flag, 0.0
+br i1 %is_set, label %run, label %done
+run:
+%loop.at = getelementptr ptr, ptr %list, i64 1
+%table.at = getelementptr ptr, ptr %list, i64 2
+%loop = load ptr, ptr %loop.at
+%table = load ptr, ptr %table.at
+call void %loop(ptr %table)
+br label %done
+done:
+ret void
+}
+"""
 _LOCK = threading.Lock()  # LLVM's context serves one thread at a time
 _COMPILED: dict[bytes, MachineCode | None] = {}  # so that filters of one plant compile it once; newest last
 _MOST_KEPT = 200
@@ -141,6 +159,13 @@ def chain_of_loops() -> MachineCode:
     """Runs several compiled loops in one call."""
     with _LOCK:
         return _machine_code(_CHAIN, optimise=True)
+
+
+@functools.cache
+def branch() -> MachineCode:
+    """Runs a compiled loop if a flag is set."""
+    with _LOCK:
+        return _machine_code(_BRANCH, optimise=True)
 
 
 def _compiled(function: ca.Function, offsets: Sequence[Sequence[int]]) -> MachineCode | None:

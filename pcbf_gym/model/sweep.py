@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.model.arrays import Array, Indices
-from pcbf_gym.model.compiler import MachineCode, chain_of_loops, compile_loop
+from pcbf_gym.model.compiler import MachineCode, branch, chain_of_loops, compile_loop
 from pcbf_gym.model.kernel import Kernel
 
 Body = Callable[..., Mapping[str, Any]]
@@ -45,12 +45,13 @@ class _CompiledRun(functools.partial[None]):
     """Machine code holds bare addresses, so the call itself keeps what they point to alive."""
 
     addresses: tuple[int, int]
+    code: MachineCode
     owners: tuple[object, ...]
 
     @classmethod
     def of(cls, code: MachineCode, table: Indices, memory: object) -> _CompiledRun:
         run = cls(code.run, ctypes.c_void_p(table.ctypes.data))
-        run.addresses, run.owners = (code.address, table.ctypes.data), (code, table, memory)
+        run.addresses, run.code, run.owners = (code.address, table.ctypes.data), code, (table, memory)
         return run
 
 
@@ -85,6 +86,15 @@ class Sweep:
         finally:
             self._table[0] = whole
 
+    def at(self, index: int) -> Run:
+        """A step that runs one index alone."""
+        if not isinstance(self.run, _CompiledRun):
+            return functools.partial(self._interpret, self._kernel, [index])
+        table = self._table.copy()
+        table[0], table[1] = 1, self._inner_counts[index:].ctypes.data
+        table[2::3] += index * table[3::3]
+        return _CompiledRun.of(self.run.code, table, self)
+
     def _prepare(self, body: Body) -> Run:
         library, uses = _LIBRARY.get() or ({}, Counter())
         kind = (
@@ -102,7 +112,8 @@ class Sweep:
             )
         function, code = library[kind, uses[kind]]
         if code is None:
-            return functools.partial(self._interpret, Kernel(function))
+            self._kernel = Kernel(function)
+            return functools.partial(self._interpret, self._kernel)
         self.is_compiled = True
         return _CompiledRun.of(code, self._table, (self._inner_counts, self._views))
 
@@ -119,12 +130,12 @@ class Sweep:
             "body", list(flat.values()), outputs, list(flat), [f"new_{n}" for n in self._writes]
         )
 
-    def _interpret(self, kernel: Kernel) -> None:
+    def _interpret(self, kernel: Kernel, indices: Iterable[int] | None = None) -> None:
         slots = [
             slot.reshape(v.shape[2:]) for slot, v in zip(kernel.arrays.values(), self._views, strict=True)
         ]
         pairs, read = list(zip(slots, self._views, strict=True)), len(self._reads)
-        for i in range(self._table[0]):
+        for i in range(self._table[0]) if indices is None else indices:
             for j in range(self._inner_counts[i]):
                 for slot, view in pairs[:read]:
                     slot[...] = view[i, j]
@@ -159,6 +170,23 @@ def in_turn(steps: Iterable[Run]) -> Run:
             runs = [_CompiledRun.of(chain_of_loops(), table, runs)]
         merged += runs
     return merged[0] if len(merged) == 1 else functools.partial(_call_each, merged)
+
+
+def when(flag: Array, step: Run) -> Run:
+    """A step that runs only while the first entry of `flag` is not zero."""
+    if not isinstance(step, _CompiledRun):
+        return lambda: flag[0] and step()
+    return _CompiledRun.of(branch(), np.array([flag.ctypes.data, *step.addresses], np.int64), (flag, step))
+
+
+def how_loops_run(are_compiled: list[bool]) -> str:
+    interpreted = are_compiled.count(False)
+    if not interpreted:
+        return "Its loops run as machine code."
+    return (
+        f"{interpreted} of its {len(are_compiled)} loops run in CasADi's slower interpreter. It serves "
+        "lookup tables, over 100,000 operations a stage, and systems that forbid compiling."
+    )
 
 
 def _call_each(steps: list[Run]) -> None:

@@ -64,4 +64,6 @@ def _solved(step: Step, braking: Attempt, weight: float) -> list[Attempt]:
         ]
 
     found = attempt(by, solvers.fast) if solvers.fast is not None else None
-    return found or attempt(lambda: by(solvers.reference)) or []
+    if found or solvers.deadline.was_met:
+        return found or []
+    return attempt(lambda: by(solvers.reference)) or []

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
-from pcbf_gym.model.sweep import Sweep, copying, in_turn
+from pcbf_gym.model.sweep import Run, Sweep, copying, in_turn, when
 from pcbf_gym.safety.judge import Judge
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.rollout import Rollout
@@ -84,6 +84,16 @@ class Attempt(NamedTuple):
     miss: float
 
 
+class Ports(NamedTuple):
+    """`check` in parts, for compiled callers: write the first `(x, u)` and the plan, run, read the rest."""
+
+    pair: Array
+    plan: Array
+    run: Run
+    verdict: Array
+    shifted: Array
+
+
 class Certificate:
     """With `slides`, plans may end at another steady state than they meant to. That passes more proposals."""
 
@@ -108,11 +118,18 @@ class Certificate:
         )
         parts.append((self._full.highest[None], self._rows[3:, : problem.model.soft_count]))
         self._record = in_turn(copying(source, target) for source, target in parts if len(target))
-        # A nonlinear plan's margins are worked out only if it holds without them.
-        self._first_look = None if is_linear else in_turn([rollout.run, self._bare.run])
-        self._judge = in_turn(
-            [*([rollout.run] if is_linear else [tangent.update, tube.update]), self._full.run, self._record]
-        )
+        self._budget, self._verdict = np.zeros(1), self._full.verdict
+        run = in_turn([rollout.run, self._full.run, self._record])
+        if not is_linear:  # its margins are worked out only if it holds without them
+            first_look = Sweep(
+                lambda verdict, budget: {"holds": verdict[0] * (verdict[1] <= budget)},
+                {"verdict": self._bare.verdict[None], "budget": self._budget},
+                {"holds": self._verdict[:1]},
+            )
+            with_margins = in_turn([tangent.update, tube.update, self._full.run, self._record])
+            run = in_turn([rollout.run, self._bare.run, first_look.run, when(self._verdict, with_margins)])
+        self._run = run
+        self.ports = Ports(rollout.stages[0, : model.size], rollout.planned, run, self._verdict, shifted)
         # One row of parameters a stage. Whatever a plan holds, it is judged by these.
         self.forecast = rollout.forecast
         self._first_stage, self._is_inside = problem.frame.rest.point[None].copy(), np.zeros(1)
@@ -135,18 +152,18 @@ class Certificate:
         None if that breaks a hard constraint or costs more than `budget`.
         """
         action = self._rollout.load(state, action, plan, self._no_margins if margins is None else margins)
-        if self._first_look is not None:
-            self._first_look()
-            is_valid, cost, _, _, _, _ = self._bare.verdict.tolist()
-            if not is_valid or cost > budget:
-                return None
-        self._judge()
-        is_valid, cost, padded_cost, reaches, _, _ = self._full.verdict.tolist()
+        self._budget[0] = budget
+        self._run()
+        is_valid, cost, padded_cost, reaches, _, _ = self._verdict.tolist()
         if not is_valid or cost > budget:
             return None
         return CertifiedPlan(
             action, cost, padded_cost, reaches == 1.0, self._problem, self._plans.copy(), self._rows.copy()
         )
+
+    def prepare(self, margins: Array, budget: float) -> None:
+        """The other arguments of `check`, for runs through `ports`."""
+        self._rollout.margins[...], self._budget[0] = margins, budget
 
     def follow(self, state: Array, plan: Array) -> CertifiedPlan | None:
         """`plan` with feedback from the first step on: within its margins if it can, else into them."""

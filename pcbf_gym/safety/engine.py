@@ -33,5 +33,8 @@ class Engine(Protocol):
     def standing(self) -> str:
         """How far the robustness to errors is proved, in a few words."""
 
+    def how_it_runs(self) -> str:
+        """A sentence: compiled or interpreted."""
+
     def horizon_note(self) -> str:
         """A sentence, after a space, if it is the horizon that limits the safe set."""

@@ -64,6 +64,7 @@ class SafetyFilter:
         lyapunov, lyapunov_rate: a matrix `P` asks that `x' P x`, about `plant.equilibrium`, fall by this
             share each step, as far as safety allows.
         on_unrecoverable: "best_effort", or "raise" for an `UnrecoverableStateError`.
+        time_limit: seconds for one call. The answer is then the best action certified so far.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class SafetyFilter:
         lyapunov: ArrayLike | None = None,
         lyapunov_rate: float = 0.1,
         on_unrecoverable: str = "best_effort",
+        time_limit: float | None = None,
     ) -> None:
         if not isinstance(plant, Plant):
             raise TypeError(f"plant must be a Plant, such as plants.linear(), not {type(plant).__name__}.")
@@ -97,6 +99,7 @@ class SafetyFilter:
             lyapunov=lyapunov,
             lyapunov_rate=lyapunov_rate,
             on_unrecoverable=on_unrecoverable,
+            time_limit=time_limit,
         )
         horizon = plant.horizon if horizon is None else horizon
         horizon = None if horizon is None else check_horizon(horizon, plant)
@@ -115,8 +118,8 @@ class SafetyFilter:
         self._state_shape, self._action_shape = (plant.state_dim,), (plant.input_dim,)
 
     def describe(self) -> str:
-        """What was chosen, what is proved of it, and whether the horizon is what limits the safe set."""
-        return self._summary() + self._engine.horizon_note()
+        """What was chosen and what is proved of it, whether the horizon limits it, and what is compiled."""
+        return f"{self._summary()}{self._engine.horizon_note()} {self._engine.how_it_runs()}"
 
     def _summary(self) -> str:
         sources = ["the disturbance set"] * (self.plant.disturbance_set is not None)
@@ -170,6 +173,7 @@ class SafetyFilter:
             np.zeros(count),
             np.zeros(count, bool),
             np.zeros(count, bool),
+            np.zeros(count, bool),
         )
         pending: Sequence[int] = range(count)
         answers = attempt(self._interval.answers, states, actions) if self._interval and count else None
@@ -180,10 +184,14 @@ class SafetyFilter:
             pending = np.flatnonzero(~applies).tolist()
         if pending:
             require_finite(states, "Every state")  # before any stored plan moves on
+        if answers is None and isinstance(self._engine, Planning) and len(set(names)) == count:
+            memories = [self._memories[name] for name in names]
+            pending = np.flatnonzero(~self._engine.passing(states, actions, memories)).tolist()
         for index in pending:
             one = self._filter(names[index], states[index], actions[index], forecasts[index])
             actions[index], result.intervened[index] = one.action, one.intervened
-            if one.fallback or one.value:
+            if one.fallback or one.value or one.cut_short:
+                result.cut_short[index] = one.cut_short
                 result.status[index] = one.status
                 result.value[index] = one.value
                 result.fallback[index] = one.fallback

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from pcbf_gym.model.arrays import Array
@@ -19,6 +19,7 @@ from pcbf_gym.safety.staying_safe import (
     nearest_by_reference,
     nearest_to_backup,
     stored_plan,
+    stored_plan_in_time,
 )
 from pcbf_gym.safety.step import Step
 
@@ -45,11 +46,41 @@ class Ladder:
         self._solvers, self._rungs = solvers, [rung for rung in rungs if rung]
 
     def decide(self, state: Array, proposal: Array, memory: Memory) -> FilterResult:
-        step = Step(self._solvers, state, proposal, memory)
-        for rung in self._rungs:
+        return self._climb(Step(self._solvers, state, proposal, memory), self._rungs)
+
+    def _climb(self, step: Step, rungs: Iterable[Rung]) -> FilterResult:
+        for rung in rungs:
             try:
                 if result := rung(step):
                     return result
             except BaseException as error:  # a panic in Clarabel is no Exception
                 note_failure(error)
         return best_effort(step)
+
+
+class TimedLadder(Ladder):
+    """Stops at `time_limit`. Behind the fast solver IPOPT is a last resort: it cannot be interrupted."""
+
+    def decide(self, state: Array, proposal: Array, memory: Memory) -> FilterResult:
+        step, deadline = Step(self._solvers, state, proposal, memory), self._solvers.deadline
+        deadline.start(self._solvers.problem.options.time_limit or 0.0, step.can_stop_searching)
+        try:
+            result = self._climb(step, self._in_time(step))
+            result.cut_short = deadline.was_met
+            return result
+        finally:
+            deadline.lift()
+
+    def _in_time(self, step: Step) -> Iterator[Rung]:
+        solvers = self._solvers
+        stands_in: dict[Rung, object] = {
+            nearest_by_reference: solvers.fast,
+            recover_by_reference: solvers.fast_barrier,
+        }
+        for number, rung in enumerate(self._rungs):
+            if stands_in.get(rung) and step.can_stop_searching():
+                continue
+            if number and solvers.deadline.is_up():
+                yield stored_plan_in_time
+                return
+            yield rung

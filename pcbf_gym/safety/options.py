@@ -33,10 +33,11 @@ class Options:
     lyapunov: Array | None
     lyapunov_rate: float
     on_unrecoverable: str
+    time_limit: float | None = None
 
     @classmethod
     def checked(cls, plant: Plant, **given: Any) -> Options:
-        weight, norm = given["terminal_weight"], given["slack_norm"]
+        weight, norm, seconds = given["terminal_weight"], given["slack_norm"], given["time_limit"]
         return cls(
             backend=_one_of(given["backend"], "backend", ("fast", "reference")),
             tightening=_number(given["tightening"], "tightening", 0.0),
@@ -48,6 +49,7 @@ class Options:
             lyapunov=_lyapunov(given["lyapunov"], plant),
             lyapunov_rate=_number(given["lyapunov_rate"], "lyapunov_rate", 0.0, 1.0),
             on_unrecoverable=_one_of(given["on_unrecoverable"], "on_unrecoverable", ("best_effort", "raise")),
+            time_limit=None if seconds is None else _number(seconds, "time_limit, in seconds,", 0.0),
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
 from pcbf_gym.model.forecasts import without_repeats
-from pcbf_gym.model.sweep import traced_once
+from pcbf_gym.model.sweep import how_loops_run, traced_once
 from pcbf_gym.safety import barrier
 from pcbf_gym.safety.closed_form import safe_interval
 from pcbf_gym.safety.design import horizon_note, shared_problem
-from pcbf_gym.safety.ladder import Ladder
+from pcbf_gym.safety.ladder import Ladder, TimedLadder
+from pcbf_gym.safety.many_proposals import ManyProposals
 from pcbf_gym.safety.options import horizon_limit
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.reach import HORIZONS
@@ -26,6 +28,8 @@ from pcbf_gym.safety.tube import RESERVE
 
 logger = logging.getLogger("pcbf_gym")
 
+_FEWEST_FOR_ONE_CALL = 4  # rows: gathering fewer takes longer than their calls do
+
 
 class Planning:
     """A plan must reach the last row of a forecast, so a long one is handed to a longer problem."""
@@ -35,7 +39,9 @@ class Planning:
         with traced_once(problem.library):
             self.solvers = SolverBank(problem)
         self.interval = safe_interval(problem)
-        self._ladder = Ladder(self.solvers, self.interval)
+        self._ladder = (Ladder if problem.options.time_limit is None else TimedLadder)(
+            self.solvers, self.interval
+        )
         self._longer: dict[int, Planning] = {}
         rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
         self.allowed_error = rounding + problem.options.margin + _misreading(problem)
@@ -55,6 +61,18 @@ class Planning:
             memory.active_set = None
         return planning._ladder.decide(state, proposal, memory)
 
+    def passing(self, states: Array, proposals: Array, memories: Sequence[Memory]) -> Mask:
+        """The rows of a batch that need no more than a rollout, where a plant without parameters has some."""
+        if self._many is None or len(states) < _FEWEST_FOR_ONE_CALL:
+            return np.zeros(len(states), bool)
+        return self._many.passing(states, proposals, memories)
+
+    @cached_property
+    def _many(self) -> ManyProposals | None:
+        if len(self.problem.model.parameters) or self.problem.options.lyapunov is not None:
+            return None
+        return ManyProposals(self.problem, self.solvers.for_proposals)
+
     def safe_actions(self, state: Array, forecast: Array | None, memory: Memory) -> Mask:
         raise ValueError(
             "Only a plant whose input_set is a FiniteSet has a list of safe actions. Use filter."
@@ -73,6 +91,9 @@ class Planning:
         if self.problem.frame.is_nonholonomic:
             return "to first order along each plan; at rest, a push is covered for one horizon at a time"
         return "proved" if self.problem.model.is_linear else "to first order along each plan"
+
+    def how_it_runs(self) -> str:
+        return how_loops_run([code is not None for _, code in self.problem.library.values()])
 
     def horizon_note(self) -> str:
         return self._horizon_note

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
@@ -34,7 +34,7 @@ class FilterResult:
     """The action to apply, and the status and `V*` of the state.
 
     `intervened` says that the action is not the proposal; `fallback` that it came from the stored plan
-    because every solver failed.
+    because every solver failed; `cut_short` that `time_limit` ended the search for a nearer action.
     """
 
     action: Array
@@ -42,6 +42,7 @@ class FilterResult:
     value: float
     intervened: bool
     fallback: bool
+    cut_short: bool = False
 
 
 @dataclass(slots=True)
@@ -53,6 +54,7 @@ class BatchResult:
     value: Array
     intervened: NDArray[np.bool_]
     fallback: NDArray[np.bool_]
+    cut_short: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
 
 
 @dataclass(frozen=True)

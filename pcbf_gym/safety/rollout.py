@@ -29,13 +29,13 @@ class Rollout:
         self._problem, self._planned, self.stages = problem, Tangent(problem, last_cost), stages
         n, size, plan = problem.model.state_dim, problem.model.size, self._planned.plan
         self.values, self.ending = np.zeros(problem.row_count), np.zeros((2, stages.shape[1]))
-        self.forecast = plan[:, size:]
+        self.planned, self.forecast = plan, plan[:, size:]
         self._chosen = plan[:, :size] if self.forecast.size else None
         self._state, self._action = stages[0, :n], stages[0, n:size]
-        self._steers, self._margins = np.ones(problem.horizon), np.zeros(problem.row_count)
+        self._steers, self.margins = np.ones(problem.horizon), np.zeros(problem.row_count)
         self._steers[0] = 0.0
         reads = {"z": stages[:-1], "planned": plan[:-1], "aim": plan[1:, :n], "steers": self._steers}
-        reads |= {"gain": self._planned.gains, "margins": problem.stage_part(self._margins)}
+        reads |= {"gain": self._planned.gains, "margins": problem.stage_part(self.margins)}
         reads |= {"slopes": self._planned.slopes} if problem.model.has_jumps else {}
         reads |= {"is_backed_up": problem.is_backed_up.astype(float)} if problem.terminal.steps else {}
         writes = {"z": stages[:-1], "successor": stages[1:, :n], "values": problem.stage_part(self.values)}
@@ -75,7 +75,7 @@ class Rollout:
         planned.gains[:] = own_gains
 
     def _load(self, state: Array, plan: Array, margins: Array | float) -> None:
-        self._state[...], self._margins[...] = state, margins
+        self._state[...], self.margins[...] = state, margins
         if self._chosen is None:
             self._planned.plan[...] = plan
         else:

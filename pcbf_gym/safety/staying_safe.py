@@ -91,6 +91,12 @@ def stored_plan(step: Step) -> FilterResult | None:
     return step.accept(plan, fallback=True) if plan is not None and plan.reaches_terminal else None
 
 
+def stored_plan_in_time(step: Step) -> FilterResult | None:
+    """When time is up. A safe plan that a search has found by then is no worse."""
+    plan = step.backup
+    return step.accept(plan) if plan is not None and plan.reaches_terminal else None
+
+
 def _allowances(problem: Problem, backup: CertifiedPlan) -> list[Allowance]:
     """Where curvature has eaten into a disturbed plan's reserve, winning it back comes before the agent."""
     if problem.model.is_linear or problem.frame.disturbance.is_zero:

@@ -19,6 +19,7 @@ class Step:
     _request: Request | None = None
     _guess: Array | None = None
     _is_inside: bool | None = None
+    _stored: tuple[CertifiedPlan | None] | None = None
     _backups: tuple[CertifiedPlan | None] | None = None
 
     def __init__(self, solvers: SolverBank, state: Array, proposal: Array, memory: Memory) -> None:
@@ -50,11 +51,26 @@ class Step:
         return self._is_inside
 
     @property
+    def stored(self) -> CertifiedPlan | None:
+        """The stored plan, certified anew from the real state."""
+        if self._stored is None:
+            self._stored = (self.solvers.certificate.follow(self.state, self.guess),)
+        return self._stored[0]
+
+    def can_stop_searching(self) -> bool:
+        """Whether there is an answer that promises no less than the last one did."""
+        if self.memory.is_lost or self.memory.plan is None:
+            return self.memory.is_lost
+        plan = self.stored
+        return (
+            plan is not None and plan.reaches_terminal and (plan.cost == 0.0 or self.memory.was is not SAFE)
+        )
+
+    @property
     def backup(self) -> CertifiedPlan | None:
-        """The best plan known without a solver: the stored one, certified anew from the real state."""
+        """The best plan known without a solver: the stored one if it is safe."""
         if self._backups is None:
-            solvers, state = self.solvers, self.state
-            plan = solvers.certificate.follow(state, self.guess)
+            solvers, state, plan = self.solvers, self.state, self.stored
             if self.is_inside and (plan is None or plan.cost > 0):
                 mended = solvers.mended(state, self.guess) if self.memory.was is Status.SAFE else None
                 # The search that `is_safe` makes, so that the two agree.

@@ -10,6 +10,7 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.description import Mask
 from pcbf_gym.model.forecasts import without_repeats
+from pcbf_gym.model.sweep import how_loops_run
 from pcbf_gym.safety.finite.candidates import Course
 from pcbf_gym.safety.finite.design import Design
 from pcbf_gym.safety.finite.judge import Judge
@@ -81,6 +82,9 @@ class Choosing:
 
     def standing(self) -> str:
         return f"checked in {len(self.design.exact.pushes)} scenarios at every step, not proved"
+
+    def how_it_runs(self) -> str:
+        return how_loops_run([self._judge.reserved.is_compiled, self._judge.exact.is_compiled])
 
     def horizon_note(self) -> str:
         return self.design.doubt

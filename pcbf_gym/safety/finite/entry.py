@@ -54,6 +54,10 @@ def _refuse_continuous_options(options: Options) -> None:
         "hard_rows": (options.hard_rows, "Rule actions out with input_constraints."),
         "terminal_weight": (options.terminal_weight is not None, "Plans have no terminal set to miss."),
         "lyapunov": (options.lyapunov is not None, "Put the wish to settle into the reward."),
+        "time_limit": (
+            options.time_limit is not None,
+            "A mask could not agree with a step that it cut short.",
+        ),
     }
     for name, (is_given, advice) in instead.items():
         if is_given:

@@ -100,6 +100,12 @@ class Rollouts:
             self._clock[:known, 1:] = script.actions[:known]
             self._clock[known : situation.steps + 1, 1:] = np.nan
 
+    @property
+    def is_compiled(self) -> bool:
+        if not self._length:
+            self._allocate(1)
+        return self._loop.is_compiled
+
     def _allocate(self, length: int) -> None:
         stage, leads, room = self._simulator.stage, self._simulator.leads, self._caution.room
         lanes = self.capacity * self._scenarios
@@ -129,6 +135,8 @@ class Rollouts:
 
 class _PlainLoop:
     """The reference backend: CasADi evaluates each stage, with a column or a block for each lane."""
+
+    is_compiled = False
 
     def __init__(self, stage: ca.Function, reads: dict[str, Array], results: Array) -> None:
         self._stage, self._reads, self._results = stage, reads, results

@@ -12,6 +12,7 @@ import numpy as np
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.forecasts import write_forecast
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
+from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.guesses import BackupGuesses, Guesses
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.allowances import PartOfTheReserve
@@ -42,6 +43,7 @@ class SolverBank:
             if problem.sliding.any() and not problem.frame.is_nonholonomic
             else self.certificate
         )
+        self.deadline = Deadline()
         kind = BackupGuesses if problem.terminal.steps else Guesses
         self.guesses: Guesses | BackupGuesses = kind(problem, self.certificate)
         options = problem.options
@@ -51,9 +53,9 @@ class SolverBank:
         self.finder: PlanFinder | None = None
         if inputs <= MOST_CONDENSED_INPUTS and entries <= MOST_CONDENSED_ENTRIES:
             model = Condenser(problem)
-            self.finder = PlanFinder(problem, model, self.certificate)
+            self.finder = PlanFinder(problem, model, self.certificate, self.deadline)
             if options.backend == "fast" and options.lyapunov is None:
-                self.fast = DaqpSolver(problem, self.certificate, model)
+                self.fast = DaqpSolver(problem, self.certificate, model, self.deadline)
         # The fast solver knows only the paper's own barrier problem; its variants are the reference's.
         is_plain = options.slack_norm == np.inf and options.terminal_weight is None
         self.fast_barrier = self.fast if is_plain else None

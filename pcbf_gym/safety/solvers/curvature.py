@@ -5,16 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.tolerances import NO_ROOM
 
 MOST_STEPS = 40  # linearisations
+# With more inputs to plan than this, steps are damped, and after some of those any certified plan will do.
+LARGE, DAMPED_STEPS = 40, 3
 _FIRST_GUESS = 1e-2
 _UPDATES_BEFORE_BRAKING = 9
 _BRAKING = 2.0
+_DAMPING_GROWTH = 3.0
 
 
-def plain_steps(bends: bool) -> int:
+def plain_steps(bends: bool, is_large: bool = False) -> int:
     """Linearisations before curvature is estimated. Where bulging rows give their own, that comes first."""
-    return 8 if bends else 3
+    return 8 if bends else 2 if is_large else 3
 
 
 class Curvature:
@@ -40,3 +44,20 @@ class Curvature:
         self._updates += 1
         if self._updates > _UPDATES_BEFORE_BRAKING:  # ever shorter steps end in a feasible plan
             self.matrix = _BRAKING * self.matrix
+
+
+class Damping(Curvature):
+    """One number in place of the matrix, at least as large as the bend that the last step met, and growing.
+
+    A large problem then keeps a diagonal cost, which is several times quicker, and holds within a few steps.
+    """
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self._price = 0.0
+
+    def learn(self, slopes: Array) -> None:
+        change = self._multipliers @ slopes - self._gradient
+        bend = np.linalg.norm(change) / max(float(np.linalg.norm(self._step)), NO_ROOM)
+        self._price = max(float(bend), _DAMPING_GROWTH * self._price)
+        np.fill_diagonal(self.matrix, self._price)

@@ -14,14 +14,16 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
+from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance
 from pcbf_gym.safety.solvers.base import Request, Slacks, Solver
 from pcbf_gym.safety.solvers.condensing import UNBOUNDED, Condenser
-from pcbf_gym.safety.solvers.curvature import MOST_STEPS, Curvature, plain_steps
+from pcbf_gym.safety.solvers.curvature import DAMPED_STEPS, LARGE, MOST_STEPS, Curvature, Damping, plain_steps
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
 from pcbf_gym.safety.solvers.recall import Recall, Solved
 from pcbf_gym.safety.solvers.sqp_barrier import BarrierSqp
+from pcbf_gym.safety.solvers.warm_start import WarmStart
 from pcbf_gym.safety.tolerances import NEAR_THE_PROPOSAL, NO_ROOM
 
 _MOVE_PRICE = 1e-6
@@ -31,8 +33,12 @@ _EXACT = 1e-12  # a miss of the wanted action that is only the solver's rounding
 
 
 class DaqpSolver(Solver):
-    def __init__(self, problem: Problem, certificate: Certificate, model: Condenser) -> None:
+    def __init__(
+        self, problem: Problem, certificate: Certificate, model: Condenser, deadline: Deadline
+    ) -> None:
         super().__init__(problem, certificate)
+        self._deadline, self._is_large = deadline, model.step_size > LARGE
+        self._plain_steps = plain_steps(model.bends, self._is_large)
         self._model, self._scale = model, problem.frame.input_scale
         self._is_nonlinear = not problem.model.is_linear
         self._m = m = problem.model.input_dim
@@ -50,16 +56,17 @@ class DaqpSolver(Solver):
         self._one_stage_on[np.append(np.ones(m, bool), is_given)] = 0  # an entry that is cleared
         self._has_moving_margins, self._kept = not problem.frame.disturbance.is_zero, problem.margins.aimed
         self._row_multipliers: Array | None = None
+        self._start: ActiveSet | None = None
         self._recall = Recall.suited_to(problem)
         self._rounds_by_itself = bool(problem.frame.resting_rows[: problem.model.soft_count].any())
 
     @cached_property
     def _barrier(self) -> BarrierSqp:
-        return BarrierSqp(self.problem, self._model, self.certificate, soft_terminal=False)
+        return BarrierSqp(self.problem, self._model, self.certificate, self._deadline, soft_terminal=False)
 
     @cached_property
     def _soft_barrier(self) -> BarrierSqp:
-        return BarrierSqp(self.problem, self._model, self.certificate, soft_terminal=True)
+        return BarrierSqp(self.problem, self._model, self.certificate, self._deadline, soft_terminal=True)
 
     def least_slack(self, state: Array, guess: Array, slacks: Slacks) -> CertifiedPlan | None:
         return self._barrier.solve(state, guess, slacks)
@@ -75,10 +82,11 @@ class DaqpSolver(Solver):
         if known := recall.find(request, cell) if recall else None:
             plan = self._iterate(request, known.plan, allowance, known.active_set, 1)
         else:  # a check is wasted on a plan that is two linearisations from holding
-            plan = self._iterate(request, guess, allowance, memory.active_set, memory.steps_needed - 1)
+            rows = memory.active_set and memory.active_set.rows
+            plan = self._iterate(request, guess, allowance, rows, memory.steps_needed - 1)
         if plan is not None:
             active_set = self._active_rows()
-            memory.active_set = active_set[self._one_stage_on]
+            memory.active_set = WarmStart.after(memory.active_set, active_set, self._one_stage_on)
             if recall and plan.action is not request.wanted:
                 recall.note(request, cell, Solved(plan.action.item(), plan.stages, active_set))
         return plan
@@ -94,20 +102,27 @@ class DaqpSolver(Solver):
         self._begin(request, guess, active_set)
         best, earlier = None, None
         for count in range(1, MOST_STEPS):
+            if self._deadline.is_up(best is not None):
+                break
             margins = self._linearise(request.target, allowance)
             step, miss = self._solve()
             if step is None:
                 break
             if self._model.bends:
                 self._row_multipliers = self._model.on_plan_rows(self._qp.multipliers[self._m :])
-            if self._is_nonlinear and count >= plain_steps(self._model.bends):
+            if self._is_nonlinear and count >= self._plain_steps:
                 self._note_curvature(step)
             self._model.advance(step)
             if count < first_check:
                 continue
             if certified := self._certify(request, miss <= _EXACT, margins, allowance):
                 best, request.memory.steps_needed = certified, min(count, _MOST_UNCHECKED + 2)
-                if miss <= _EXACT or self._possible_gain(step, certified) <= _SETTLED * miss:
+                has_had_enough = self._is_large and count >= self._plain_steps + DAMPED_STEPS
+                if (
+                    miss <= _EXACT
+                    or has_had_enough
+                    or self._possible_gain(step, certified) <= _SETTLED * miss
+                ):
                     break
             elif earlier is not None and np.abs(step - earlier).max() < NO_ROOM:
                 break  # it has converged to a plan that does not hold
@@ -120,7 +135,7 @@ class DaqpSolver(Solver):
         self._qp.cost.fill(0.0)
         self._curvature: Curvature | None = None
         self._row_multipliers = None
-        self._start: ActiveSet | None = self._qp.no_active_set if active_set is None else active_set
+        self._start = self._qp.no_active_set if active_set is None else active_set
         is_in_range = request.wanted is request.target
         self._wanted_step = None if is_in_range else (request.wanted - request.target) / self._scale
 
@@ -163,7 +178,7 @@ class DaqpSolver(Solver):
         return (step, miss) if pinned is None else (pinned, 0.0)
 
     def _note_curvature(self, step: Array) -> None:
-        self._curvature = self._curvature or Curvature(len(step))
+        self._curvature = self._curvature or (Damping if self._is_large else Curvature)(len(step))
         moved = np.concatenate([step[: self._m] + self._to_target(), step[self._m :]])
         self._curvature.note_step(moved, self._qp.multipliers[self._m :], self._model.slopes)
 

@@ -23,6 +23,7 @@ _INACTIVE = 1e-7  # what an interior-point solver leaves of a zero multiplier
 _SETTINGS = {"primal_tol": _ACCURACY, "eq_reduction": -1, "cycle_tol": 100}  # near-parallel rows are no cycle
 _CONDITIONING = 1e-4  # enough to end a cycle; it moves the action by about as much
 _FAR_FOR_CLARABEL = 1e3 * FAR  # the room is counted from the target, which may itself be far out
+_TIGHT = 2e-5  # a plan that moves on by a stage gains one stage of margin in every row
 _SIGN_EDGES = np.array([-1e-300, 0.0])
 
 
@@ -74,6 +75,11 @@ class DenseQp:
             return None
         finally:
             self.lower[boxed], self.upper[boxed] = -UNBOUNDED, UNBOUNDED
+
+    def tight_rows(self, point: Array) -> ActiveSet:
+        values = np.append(point[: self._boxed], self.rows @ point)
+        at_upper, at_lower = (np.abs(side - values) < _TIGHT for side in (self.upper, self.lower))
+        return self._BY_SIGN[np.where(at_upper, 2, ~at_lower)]
 
     def active_set(self) -> ActiveSet:
         return self._BY_SIGN[_SIGN_EDGES.searchsorted(self.multipliers)]

@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
+from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance
 from pcbf_gym.safety.solvers.base import SolverError
@@ -24,7 +25,10 @@ _STOPPED_SHORT = 1e-6  # an optimum's residual has no slope this steep against a
 
 
 class PlanFinder:
-    def __init__(self, problem: Problem, model: Condenser, certificate: Certificate) -> None:
+    def __init__(
+        self, problem: Problem, model: Condenser, certificate: Certificate, deadline: Deadline
+    ) -> None:
+        self._deadline = deadline
         self._problem, self._model, self._certificate = problem, model, certificate
         sides = np.append(model.sides.upper, model.sides.lower)
         self._is_used = is_used = sides >= problem.model.soft_count  # the first state is given
@@ -45,6 +49,8 @@ class PlanFinder:
             certified = self._certificate.check(state, None, plan, clipped, budget=0.0)
             if certified is not None and allowance.admits(certified):
                 return certified
+            if self._deadline.is_up():
+                break
             if count == 0:
                 model.begin(state, guess)
             model.linearise()

@@ -16,10 +16,11 @@ import numpy as np
 from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.description import Mask
 from pcbf_gym.safety.certificate import Certificate, CertifiedPlan
+from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.problem import Problem
 from pcbf_gym.safety.solvers.base import Slacks, SolverError
 from pcbf_gym.safety.solvers.condensing import UNBOUNDED, Condenser
-from pcbf_gym.safety.solvers.curvature import MOST_STEPS, Curvature, plain_steps
+from pcbf_gym.safety.solvers.curvature import DAMPED_STEPS, LARGE, MOST_STEPS, Curvature, Damping, plain_steps
 from pcbf_gym.safety.solvers.dense_qp import ActiveSet, DenseQp
 from pcbf_gym.safety.tolerances import NO_ROOM
 
@@ -35,8 +36,14 @@ _SOFT_STEPS = 6  # a best effort goes on from its plan at the next step anyway
 
 class BarrierSqp:
     def __init__(
-        self, problem: Problem, model: Condenser, certificate: Certificate, soft_terminal: bool
+        self,
+        problem: Problem,
+        model: Condenser,
+        certificate: Certificate,
+        deadline: Deadline,
+        soft_terminal: bool,
     ) -> None:
+        self._deadline = deadline
         self._problem, self._model, self._certificate = problem, model, certificate
         self._is_nonlinear, self._size = not problem.model.is_linear, model.step_size
         self._split_sides(soft_terminal)
@@ -83,10 +90,15 @@ class BarrierSqp:
     def solve(self, state: Array, guess: Array, slacks: Slacks) -> CertifiedPlan | None:
         model, qp, size = self._model, self._qp, self._size
         has_new_rows = self._begin(state, guess, slacks)
-        start, stretched_steps, curvature, best = self._no_slack, 0, None, None
+        is_rough = slacks.with_margins and size > LARGE  # `value` asks without margins, and gets every step
+        plain = plain_steps(model.bends, is_rough)
+        start, stretched_steps, curvature, best = None, 0, None, None
         for count in range(1, MOST_STEPS):
+            if self._deadline.is_up(best is not None):
+                return best
             margins = self._linearise(slacks)
             self._add_curvature(curvature)
+            start = self._tight_rows() if start is None else start
             solution, has_new_rows = self._solve_or_stretch(start, has_new_rows), self._is_nonlinear
             if solution is None:
                 return best
@@ -99,11 +111,13 @@ class BarrierSqp:
                     return best
                 stretched_steps, curvature = stretched_steps + 1, None
                 continue
-            if self._is_nonlinear and count >= plain_steps(model.bends):
-                curvature = curvature or Curvature(size)
+            if self._is_nonlinear and count >= plain:
+                curvature = curvature or (Damping if is_rough else Curvature)(size)
                 curvature.note_step(step, qp.multipliers, qp.rows[:, :size])
             if plan := self._certify(state, margins):
-                if self._has_converged(plan, solution, slacks):
+                if (is_rough and count >= plain + DAMPED_STEPS) or self._has_converged(
+                    plan, solution, slacks
+                ):
                     plan.value = self._value(solution, slacks)
                     plan.binding_rows = partial(self._binding_rows, qp.multipliers, solution, self._state_row)
                     return plan
@@ -119,6 +133,8 @@ class BarrierSqp:
         self._begin(state, guess, slacks)
         qp.cost[-1] = terminal_weight / slacks.unit
         for _ in range(_SOFT_STEPS if self._is_nonlinear else 1):
+            if self._deadline.is_up(has_answer=True):  # braking is one
+                return
             self._linearise(slacks)
             solution = qp.solve(self._no_slack, True, doubt_infeasible=True)
             if solution is None:
@@ -151,6 +167,13 @@ class BarrierSqp:
         if self._is_nonlinear:
             np.multiply(model.slopes[self._source], self._flip, self._slopes)
         return aim.clipped
+
+    def _tight_rows(self) -> ActiveSet:
+        """Those that the guess lies on, with the least slack. If it was optimal before, most still bind."""
+        qp, slacks = self._qp, np.zeros(self._signs)
+        room, give = qp.upper[self._signs :][self._relaxed], self._give[self._relaxed, self._slack_of]
+        np.maximum.at(slacks, self._slack_of, np.divide(room, give, np.zeros(len(give)), where=give < 0))
+        return qp.tight_rows(np.append(np.zeros(self._size), slacks))
 
     def _add_curvature(self, curvature: Curvature | None) -> None:
         qp, size = self._qp, self._size

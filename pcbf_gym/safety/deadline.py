@@ -1,0 +1,32 @@
+"""The clock behind `time_limit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from time import perf_counter
+
+
+class Deadline:
+    """Searches ask `is_up` once a round. Time never ends a search that has nothing to fall back on."""
+
+    def __init__(self) -> None:
+        self.was_met = False
+        self._end: float | None = None
+
+    def start(self, seconds: float, has_fallback: Callable[[], bool]) -> None:
+        self._asked = perf_counter()
+        self._end, self._has_fallback, self.was_met = self._asked + seconds, has_fallback, False
+
+    def lift(self) -> None:
+        self._end, self.was_met = None, False
+
+    def is_up(self, has_answer: bool = False) -> bool:
+        """Whether to stop, since another round as long as the last would end too late."""
+        if self._end is None:
+            return False
+        now = perf_counter()
+        last_round, self._asked = now - self._asked, now
+        is_late = self.was_met or now + last_round > self._end
+        stops = is_late and (has_answer or self._has_fallback())
+        self.was_met |= stops
+        return stops
