@@ -58,13 +58,14 @@ def quick_spawn(monkeypatch):
 
 @pytest.fixture
 def draft_figures(monkeypatch):
-    """For tests that do not look at their figures: each is still drawn, but small and without its layout."""
+    """For tests that do not look at their figures: each is drawn once, small and without its layout."""
     from matplotlib.figure import Figure
 
     save = Figure.savefig
 
     def save_draft(figure, target, **options):
         figure.set_layout_engine("none")
-        save(figure, target, **options | {"dpi": 30})
+        if options.get("format") != "pdf":  # a report has drawn the same figure as a PNG
+            save(figure, target, **options | {"dpi": 30})
 
     monkeypatch.setattr(Figure, "savefig", save_draft)

@@ -15,7 +15,7 @@ NONLINEAR = {"maximal": 0.173, "pcbf": 0.173, "handcrafted": 0.0100}
 
 
 def test_the_figures_and_numbers(tmp_path, capsys, monkeypatch):
-    for name, smaller in {"_KERNEL_POINTS": 201, "_CONTOUR_POINTS": 7, "_HORIZONS": (1, 4, 10)}.items():
+    for name, smaller in {"_KERNEL_POINTS": 151, "_CONTOUR_POINTS": 7, "_HORIZONS": (1, 4, 10)}.items():
         monkeypatch.setattr(paper, name, smaller)
     out, settings = tmp_path / "new" / "folder", matplotlib.rcParams.copy()
     assert main(["paper", "--out", str(out)]) == 0

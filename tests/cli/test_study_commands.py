@@ -73,6 +73,8 @@ def test_without_torch_report_works_and_compare_says_what_to_install(tmp_path):
     save_failure(study / "PCBFLinear-v0/ppo-shielded-seed2", "the third seed", "MemoryError: ")
     script = (
         "import sys; sys.modules.update(torch=None, stable_baselines3=None)\n"
+        "from matplotlib.figure import Figure\n"
+        "Figure.savefig = lambda *arguments, **options: None  # the rest is matplotlib's, and slow\n"
         "from pcbf_gym.cli import main\n"
         "print([main(['report', 'study']), main(['compare']), main(['evaluate', sys.argv[1]])])"
     )
