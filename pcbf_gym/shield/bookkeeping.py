@@ -61,6 +61,7 @@ class Bookkeeper:
         self.delay = checked_delay(filter_options.get("delay", 0), plant)
         self.state_error = for_each_state(filter_options.get("state_error", 0.0), "state_error", plant)
         self.safety = shield_filter(self.actions.plant, **filter_options)
+        self._has_time_limit = filter_options.get("time_limit") is not None
         self.has_masks = isinstance(plant.input_set, FiniteSet)
         warn_if_measured_otherwise(plant, self.delay, self.state_error)
         self._turns = Turns(self.safety.plant)
@@ -134,7 +135,7 @@ class Bookkeeper:
             self._count_violations(rows, reached, sample)
         intervention_totals = self._interventions[rows] = self._interventions[rows] + result.intervened
         penalty = squared_correction.dot(self._penalty_weights) if self.correction_penalty else 0.0
-        return penalty, {
+        entries: dict[str, Any] = {
             "shield_action": decision.sent,
             "shield_intervened": result.intervened,
             "shield_correction": np.sqrt(squared_correction.dot(self._ones)),
@@ -147,6 +148,9 @@ class Bookkeeper:
             "episode_violations": self._violations[rows] + 0,  # a copy
             "episode_interventions": intervention_totals,
         }
+        if self._has_time_limit:
+            entries["shield_cut_short"] = result.cut_short
+        return penalty, entries
 
     def model_errors(self, readings: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """An angle that wraps is not a whole turn off."""

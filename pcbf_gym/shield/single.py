@@ -39,6 +39,7 @@ _INFO_TYPES = {
     "episode_errors_beyond_bound": int,
     "episode_violations": int,
     "episode_interventions": int,
+    "shield_cut_short": bool,
 }
 
 
@@ -59,7 +60,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         state_error: A bound on the error of `state_fn`: a number, or one for each state.
         parameter_fn: Gets the unwrapped environment and returns the plant's parameters: a vector, or a
             forecast whose row `k` holds `k` steps from now. By default, its `parameters`.
-        **filter_options: The other options of `SafetyFilter`.
+        **filter_options: The other options of `SafetyFilter`. With `time_limit`, `info` has
+            `shield_cut_short`.
 
     Example:
         >>> import gymnasium as gym
@@ -140,9 +142,9 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         info, reached = self._described(info, self._state_after_step)
         decision = Decision(0, state, proposed, result, sent, holding, forecasts)
         penalty, entries = books.account(decision, reached, None if sensor is None else sensor.stepped())
-        info["shield_action"] = entries["shield_action"]
-        for key, python_type in _INFO_TYPES.items():
-            info[key] = python_type(entries[key])
+        info["shield_action"] = entries.pop("shield_action")
+        for key, value in entries.items():
+            info[key] = _INFO_TYPES[key](value)
         info["task_reward"] = float(reward)
         self._interventions.append(info["shield_intervened"])
         return observation, float(reward) - float(penalty), bool(terminated), bool(truncated), info
