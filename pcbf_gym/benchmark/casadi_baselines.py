@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design
-from pcbf_gym.model import Ellipsoid, Polytope
+from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design, at_typical, curved_rows, state_rows
+from pcbf_gym.model import Ellipsoid, Plant, Polytope
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.sets import outer_polytope
 
@@ -24,13 +24,30 @@ _FATROP = {
     "linsol_lu_fact_tol": 1e-2,
     "linsol_it_ref": False,
 }
+_AT_REST = 1e-9  # a change or a slope below this is rounding
+
+
+def _steady_rows(plant: Plant, stage: ca.SX) -> ca.SX:
+    """Zero at a steady state: `f(x, u) - x`, unless its rows are dependent, which makes solvers fail.
+
+    They are for a vehicle that can rest at any heading. Then what all steady states share is pinned.
+    """
+    n, rest = plant.state_dim, np.concatenate(plant.equilibrium)
+    change = at_typical(plant, plant.dynamics, stage[:n], stage[n:]) - stage[:n]
+    at = ca.Function("at", [stage], [change, ca.jacobian(change, stage)])
+    slopes = at(rest)[1].full()
+    pinned = np.abs(slopes).max(axis=0) > _AT_REST
+    elsewhere = rest + ~pinned * np.concatenate([plant.state_scale, plant.input_scale]) / 3
+    if np.linalg.matrix_rank(slopes) == pinned.sum() < n and ca.norm_inf(at(elsewhere)[0]) < _AT_REST:
+        return (stage - rest)[np.flatnonzero(pinned).tolist()]
+    return change
 
 
 class _Program:
     """Multiple shooting in SX, built once, with the variables in stage order: x_0, u_0, x_1, …
 
     With `soft`, each stage also has a slack and the cost is their sum. Otherwise the state constraints are
-    bounds, and the cost is the distance of the first input from the proposal, in half-widths.
+    hard, and the cost is the distance of the first input from the proposal, in half-widths.
     """
 
     def __init__(self, design: Design, solver: str, options: dict[str, Any], soft: bool) -> None:
@@ -46,10 +63,11 @@ class _Program:
 
         rows: list[tuple[Any, float]] = []  # lower <= expression <= 0
         for i in range(horizon):
-            rows.append((x[:, i + 1] - plant.dynamics(x[:, i], u[:, i]), 0.0))
-            if soft:
-                excess = ca.sparsify(ca.DM(states.H)) @ x[:, i] - states.h
-                rows.append((excess - slacks[i], -np.inf))
+            rows.append((x[:, i + 1] - at_typical(plant, plant.dynamics, x[:, i], u[:, i]), 0.0))
+            excess = state_rows(plant, x[:, i]) - slacks[i] if soft else curved_rows(plant, x[:, i])
+            rows.append((excess, -np.inf))
+        self._per_stage = per_stage = excess.numel()
+        rows.append((curved_rows(plant, x[:, -1]), -np.inf))
         # The last stage's input is the one that holds a steady state.
         self._low, self._high = (
             np.tile(np.concatenate([state, action, [slack] * soft]), (horizon + 1, 1))
@@ -61,7 +79,7 @@ class _Program:
             self._low[:-1, :n], self._high[:-1, :n] = -np.inf, np.inf
             self._high[-1, -1] = 0.0
         if terminal is None:
-            rows.append((plant.dynamics(x[:, -1], u[:, -1]) - x[:, -1], 0.0))
+            rows.append((_steady_rows(plant, stages[: n + m, -1]), 0.0))
         elif isinstance(terminal, Polytope):
             rows.append((ca.DM(terminal.H) @ x[:, -1] - terminal.h, -np.inf))
         elif isinstance(terminal, Ellipsoid):
@@ -86,7 +104,7 @@ class _Program:
                 "N": horizon,
                 "nx": [n] * (horizon + 1),
                 "nu": [m] * (horizon + 1),
-                "ng": [0] * horizon + [len(row_low) - n * horizon],
+                "ng": [per_stage] * horizon + [len(row_low) - (n + per_stage) * horizon],
             }
         self._solver = ca.nlpsol("baseline", solver, problem, settings)
         self._cold = np.tile(np.concatenate([*plant.equilibrium, [0.0] * soft]), (horizon + 1, 1))
@@ -96,14 +114,23 @@ class _Program:
         self._guess = self._cold.copy()
 
     def solve(self, state: Array, proposal: Array, room: Array | None = None) -> Array | None:
-        """The solution, a row a stage, or None. `room` widens each stage's state bounds."""
+        """The solution, a row a stage, or None. `room` widens each stage's state constraints."""
         n, low, high = self._n, self._low.copy(), self._high.copy()
+        row_high: Any = 0.0
         if room is not None:
             low[:-1, :n] -= room[:, None]
             high[:-1, :n] += room[:, None]
+            row_high = np.zeros(self._row_low.numel())
+            by_stage = row_high[: len(room) * (n + self._per_stage)].reshape(len(room), -1)
+            by_stage[:, n:] = room[:, None]
         low[0, :n] = high[0, :n] = self._guess[0, :n] = state
         found = self._solver(
-            x0=self._guess.ravel(), p=proposal, lbx=low.ravel(), ubx=high.ravel(), lbg=self._row_low, ubg=0.0
+            x0=self._guess.ravel(),
+            p=proposal,
+            lbx=low.ravel(),
+            ubx=high.ravel(),
+            lbg=self._row_low,
+            ubg=row_high,
         )
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how IPOPT reports Ctrl-C

@@ -6,23 +6,27 @@ import itertools
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pcbf_gym.benchmark.baseline import Design
-from pcbf_gym.benchmark.contenders import FATROP, FILTER, RECIPE
+from pcbf_gym.benchmark.cases import Case
+from pcbf_gym.benchmark.closed_loop import Outcome, drive
+from pcbf_gym.benchmark.contenders import CBFPY, CBFPY_QPAX, FILTER, LIMITED, RECIPE, RECOVER
 from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, RECOVERY, Trace, record
-from pcbf_gym.benchmark.worker import Step, Worker, replay, replay_batch, replay_warm
+from pcbf_gym.benchmark.worker import Step, Worker, build_environments, replay, replay_batch, replay_warm
 from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter
 
 # For the bang-bang agent at length 1. The other workloads get a share of each.
-_STEPS, _SECONDS, _ROUNDS = 20_000, 1.5, 8
+_STEPS, _SECONDS, _ROUNDS = 20_000, 1.0, 8
 _SHARES = {BANG_BANG: 1.0, RECOVERY: 0.6}
 _OTHER_SHARE = 0.3
 _LONGEST_STRETCH = 500
+_EPISODES = 20  # in closed loop, at length 1
+_TAIL_SHARE = 2.5  # a time limit is judged by its rarest steps, which takes more of them
 
 
 @dataclass(frozen=True)
@@ -57,41 +61,67 @@ class Timing:
         return float(np.percentile(self.seconds, percent)) if len(self.seconds) else math.nan
 
 
-@dataclass(frozen=True)
+@dataclass
 class Comparison:
-    """`timings[workload][contender]`; construction time and peak memory by contender."""
+    """`timings[workload][contender]`; everything else that was measured is by contender.
+
+    `environments_seconds` is for `ENVIRONMENTS` shielded environments and the first filter together.
+    """
 
     plant: Plant
     horizon: int
-    terminal: str
-    timings: dict[str, dict[str, Timing]]
-    build_seconds: dict[str, float]
-    megabytes: dict[str, float]
+    timings: dict[str, dict[str, Timing]] = field(default_factory=dict)
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    tunings: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    build_seconds: dict[str, float] = field(default_factory=dict)
+    megabytes: dict[str, float] = field(default_factory=dict)
+    environments_seconds: float = math.nan
 
 
-def compare(plant: Plant, workloads: Sequence[str], length: float = 1.0, seed: int = 0) -> Comparison:
-    """Record each workload, then replay it in rounds, so that a slow spell of the machine hits all alike."""
-    safety = SafetyFilter(plant)
-    design = Design.of(safety)
-    names = (FILTER, RECIPE) if plant.is_linear else (FILTER, RECIPE, FATROP)
-    timings = {}
+def compare(
+    case: Case, names: Sequence[str], workloads: Sequence[str], length: float, in_full: bool, seed: int = 0
+) -> Comparison:
+    """Record each workload, then replay it in rounds, so that a slow spell of the machine hits all alike.
+
+    `in_full` adds the closed loop and the building of environments.
+    """
+    plant, safety = case.plant, SafetyFilter(case.plant)
+    design = Design.of(safety) if RECIPE in names else Design(plant, safety.horizon, None)
+    found = Comparison(plant, safety.horizon)
     with ExitStack() as stack:
-        workers = {name: stack.enter_context(closing(Worker(name, design))) for name in names}
+        workers = {name: stack.enter_context(closing(Worker(name, case, design))) for name in names}
         for workload in workloads:
             effort = length * _SHARES.get(workload, _OTHER_SHARE)
-            trace = record(safety, workload, math.ceil(_STEPS * effort), _SECONDS * effort, seed)
-            # One stage has no slack, so fatrop cannot recover.
-            taking_part = {name: workers[name] for name in names if (name, workload) != (FATROP, RECOVERY)}
+            trace = record(
+                safety, workload, math.ceil(_STEPS * effort), _SECONDS * effort, seed, case.simulator
+            )
+            able = RECOVER if workload == RECOVERY else set(names) - {LIMITED}
+            taking_part = {name: workers[name] for name in names if name in able}
             turns = _take_turns(taking_part, trace, workload == BATCH, effort, seed)
-            timings[workload] = {name: Timing.of(own, plant) for name, own in turns.items()}
-    return Comparison(
-        plant,
-        safety.horizon,
-        safety.terminal.kind,
-        timings,
-        {name: worker.build_seconds for name, worker in workers.items()},
-        {name: worker.megabytes for name, worker in workers.items()},
-    )
+            found.timings[workload] = {name: Timing.of(own, plant) for name, own in turns.items()}
+        for name, worker in workers.items():
+            if name == LIMITED or (in_full and name in (FILTER, CBFPY, CBFPY_QPAX)):
+                found.outcomes[name] = _close_loop(
+                    worker, case, length * (_TAIL_SHARE if name == LIMITED else 1)
+                )
+            if name in (CBFPY, CBFPY_QPAX):
+                found.tunings[name] = worker.run(getattr, "tuning") or ()
+            if in_full and name == FILTER:
+                found.environments_seconds = worker.build_seconds + (
+                    worker.run(build_environments, plant) or math.nan
+                )
+            found.build_seconds[name], found.megabytes[name] = worker.build_seconds, worker.megabytes
+    return found
+
+
+def _close_loop(worker: Worker, case: Case, length: float) -> Outcome:
+    """An episode a call, so that a long run is not taken for a hang."""
+    episodes = []
+    for seed in range(math.ceil(_EPISODES * length)):
+        if (episode := worker.run(drive, case, [seed])) is None:
+            raise RuntimeError(f"A contender never finished episode {seed} on {case.plant.name}.")
+        episodes.append(episode)
+    return Outcome.joined(episodes)
 
 
 def _take_turns(
@@ -106,10 +136,12 @@ def _take_turns(
         offset = min(int(rng.integers(first, end)), len(trace) - 2)
         for name, worker in workers.items():
             if name != FILTER:
-                turn = worker.run(replay_warm, trace[offset : offset + _LONGEST_STRETCH], seconds)
+                turn = worker.run(
+                    replay_warm, trace[offset : offset + _LONGEST_STRETCH], seconds, seconds=seconds
+                )
             elif batched:
-                turn = worker.run(replay_batch, trace, seconds)
+                turn = worker.run(replay_batch, trace, seconds, seconds=seconds)
             else:
-                turn = worker.run(replay, trace[first:end], math.inf)
+                turn = worker.run(replay, trace[first:end], seconds=seconds)
             turns[name].append(turn)
     return turns

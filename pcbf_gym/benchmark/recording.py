@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ BANG_BANG, RECOVERY, BATCH = "bang-bang", "recovery", "batch"
 WORKLOADS = ("gentle", "random", BANG_BANG, RECOVERY)
 BATCH_SIZE = 256
 
-_EPISODE_STEPS = 100
+EPISODE_STEPS = 100
 _BATCH_STEPS = 12
 _FEWEST_SHARE, _OVERTIME = 0.04, 3.0
 
@@ -38,16 +39,26 @@ class Trace:
         return Trace(self.states[steps], self.proposals[steps], self.actions[steps], self.starts[steps])
 
 
-def record(safety: SafetyFilter, workload: str, steps: int, seconds: float, seed: int) -> Trace:
+def record(
+    safety: SafetyFilter,
+    workload: str,
+    steps: int,
+    seconds: float,
+    seed: int,
+    simulator: Callable[[Array, Array], Array] | None = None,
+) -> Trace:
     """Up to `steps` steps, fewer if `seconds` run out; a slow plant gets longer, for a few episodes' worth.
 
     Recovery is the bang-bang agent from unsafe starts, each episode cut where the state turns safe.
     A batch is `BATCH_SIZE` equally long bang-bang episodes, however long they take.
+    A `simulator` takes the plant's place, except in recovery, where its model error was never measured.
     """
     plant, rng = safety.plant, np.random.default_rng(seed)
+    advance = plant.step if simulator is None or workload == RECOVERY else simulator
+    forecast = None if plant.parameters is None else plant.parameters[None]
     regions = Regions(plant)
     regions.judge.safety = safety
-    episode_steps, began = _EPISODE_STEPS, time.perf_counter()
+    episode_steps, began = EPISODE_STEPS, time.perf_counter()
     if workload == BATCH:
         episode_steps, steps, seconds = _BATCH_STEPS, BATCH_SIZE * _BATCH_STEPS, np.inf
     rows: list[tuple[Array, Array, Array, bool]] = []
@@ -57,16 +68,16 @@ def record(safety: SafetyFilter, workload: str, steps: int, seconds: float, seed
         return len(rows) < 2 or (len(rows) < steps and time.perf_counter() - began < allowed)
 
     while wants_more():
-        state = regions.draw("unsafe" if workload == RECOVERY else "safe", rng)
+        state = regions.draw("unsafe" if workload == RECOVERY else "safe", rng, forecast)
         agent = AGENTS[BANG_BANG if workload in (RECOVERY, BATCH) else workload](plant, rng)
         safety.reset()
         for step in range(episode_steps):
             proposal = agent(state)
-            result = safety.filter(state, proposal)
+            result = safety.filter(state, proposal, forecast)
             if workload == RECOVERY and result.status == Status.SAFE:
                 break
             rows.append((state, proposal, result.action, step == 0))
-            state = plant.step(state, result.action)
+            state = advance(state, result.action)
             if not wants_more():
                 break
     return Trace(*map(np.array, zip(*rows, strict=True)))

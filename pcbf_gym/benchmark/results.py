@@ -2,65 +2,102 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 
 from tqdm import tqdm
 
-from pcbf_gym import plants
+from pcbf_gym.analysis.features import features_of
+from pcbf_gym.benchmark.cases import BUILT_IN, MUJOCO, PAPER_PLANTS, PLANTS, Case
 from pcbf_gym.benchmark.comparison import Comparison, compare
+from pcbf_gym.benchmark.contenders import CBFPY, CBFPY_QPAX, FILTER, LIMITED, contenders_for, has_cbfpy
 from pcbf_gym.benchmark.growth import enlarged
-from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, WORKLOADS
+from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, RECOVERY
+from pcbf_gym.environments.registration import ENV_IDS
 
-PAPER_PLANTS = ("linear", "nonlinear")
-LARGER_PLANTS = ("cartpole", "quadrotor_2d", "car", "quadrotor_linear")
-SECTIONS = ("steps", "batch", "growth", "training")
+# The plants that each section covers when none are named.
+SECTIONS = {
+    "steps": PLANTS,
+    "batch": PAPER_PLANTS,
+    "growth": PAPER_PLANTS,
+    "time-limit": ("car",),
+    "training": (*PAPER_PLANTS, "cartpole", "point_robot"),
+}
 
 _GROWTH_LENGTH = 0.5
+_ALSO_ON_QPAX = "cartpole"  # one plant shows what the choice of cbfpy's solver is worth
+
+Runs = dict[str, list[tuple[int, float]]]  # of each kind of training: every run's steps and seconds
 
 
 @dataclass
 class Results:
-    """By plant. `training` holds each kind of run's steps a second, a number a round."""
+    """By plant. An enlarged plant has an entry of its own."""
 
     length: float
     comparisons: dict[str, Comparison] = field(default_factory=dict)
-    growth: dict[str, dict[str, Comparison]] = field(default_factory=dict)
-    training: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    training: dict[str, Runs] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
 
 def run_benchmark(
     plant_names: Sequence[str] | None = None,
-    sections: Sequence[str] = SECTIONS,
-    workloads: Sequence[str] = WORKLOADS,
+    sections: Collection[str] = SECTIONS,
+    workloads: Sequence[str] = (BANG_BANG, RECOVERY),
     length: float = 1.0,
-    time_training: Callable[[str, float], dict[str, list[float]]] | None = None,
+    time_training: Callable[[str, float], Runs] | None = None,
 ) -> Results:
-    """With no plants named, "steps" covers all six and the other sections the paper's two.
-
-    `time_training(plant name, length)` is passed in because it needs torch.
-    """
+    """`time_training(environment id, length)` is passed in because it needs torch."""
     results = Results(length)
-    if "training" in sections and time_training is None:
-        results.notes.append("PPO throughput was skipped: it needs `pip install 'pcbf-gym[train]'`.")
-    names = dict.fromkeys(plant_names or PAPER_PLANTS + LARGER_PLANTS)
-    for name in (progress := tqdm(names, unit="plant", disable=None, leave=False)):
+    for name in (
+        progress := tqdm(dict.fromkeys(plant_names or PLANTS), unit="plant", disable=None, leave=False)
+    ):
         progress.set_description(name)
-        own_sections = set(sections) if plant_names or name in PAPER_PLANTS else set(sections) & {"steps"}
-        plant = getattr(plants, name)()
-        own_workloads = [
-            *(workloads if "steps" in own_sections else ()),
-            *([BANG_BANG] if "growth" in own_sections else ()),
-            *([BATCH] if "batch" in own_sections else ()),
-        ]
-        if own_workloads:
-            results.comparisons[name] = compare(plant, list(dict.fromkeys(own_workloads)), length)
-        if "growth" in own_sections:
-            results.growth[name] = {
-                change: compare(larger, [BANG_BANG], _GROWTH_LENGTH * length)
-                for change, larger in enlarged(plant).items()
-            }
-        if "training" in own_sections and time_training is not None:
-            results.training[name] = time_training(name, length)
+        own = {section for section in sections if plant_names or name in SECTIONS[section]}
+        if own - {"training"}:
+            _time_steps(results, name, own, workloads)
+        if "training" not in own:
+            continue
+        if time_training is None:
+            results.note("PPO was skipped: it needs `pip install 'pcbf-gym[train]'`.")
+        elif name in BUILT_IN:
+            results.training[name] = time_training(ENV_IDS[BUILT_IN.index(name)], length)
+        else:
+            results.note(f"PPO was skipped on {name}, which has no built-in task.")
     return results
+
+
+def _time_steps(results: Results, name: str, sections: set[str], workloads: Sequence[str]) -> None:
+    if name == MUJOCO and not find_spec("mujoco"):
+        results.note(f"{name} was skipped: it needs `pip install 'pcbf-gym[sim]'`.")
+        return
+    case = Case.named(name)
+    wanted = {"steps": workloads, "growth": [BANG_BANG], "batch": [BATCH]}
+    own = list(dict.fromkeys(each for key in wanted if key in sections for each in wanted[key]))
+    names = contenders_for(case) if own else []
+    if names == [FILTER]:
+        results.note(f"{name} has no baseline: none of these solvers takes discrete actions.")
+    if own and case.ode and not has_cbfpy():
+        results.note("cbfpy was skipped: it needs `pip install 'pcbf-gym[bench]'`.")
+    names += [CBFPY_QPAX] * (name == _ALSO_ON_QPAX and CBFPY in names) + [LIMITED] * (
+        "time-limit" in sections
+    )
+    results.comparisons[name] = compare(case, names, own, results.length, in_full="steps" in sections)
+    if "growth" in sections:
+        _time_growth(results, name, case)
+
+
+def _time_growth(results: Results, name: str, case: Case) -> None:
+    if features_of(case.plant) or case.plant.disturbance_set is not None:
+        results.note(f"Growth was skipped on {name}: only a plant with boxes and nothing else is enlarged.")
+        return
+    for change, plant in enlarged(case.plant).items():
+        larger, length = Case(plant), _GROWTH_LENGTH * results.length
+        results.comparisons[f"{name}, {change}"] = compare(
+            larger, contenders_for(larger), [BANG_BANG], length, in_full=False
+        )

@@ -14,16 +14,23 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pcbf_gym.benchmark.baseline import Design
+from pcbf_gym.benchmark.cases import Case
 from pcbf_gym.benchmark.contenders import FATROP, builder
 from pcbf_gym.benchmark.recording import BATCH_SIZE, Trace
+from pcbf_gym.environments import PlantEnv
+from pcbf_gym.model import Plant
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.shield import PCBFShield
+
+ENVIRONMENTS = 40
 
 _PATIENCE_SECONDS, _FATROP_PATIENCE_SECONDS = 120.0, 3.0
+_Answer = TypeVar("_Answer")
 
 
 class Step(NamedTuple):
@@ -78,19 +85,30 @@ def replay_batch(safety: Any, trace: Trace, seconds: float) -> list[Step]:
     return steps
 
 
+def build_environments(safety: Any, plant: Plant) -> float:
+    """Seconds to build and reset `ENVIRONMENTS` shielded environments, in a process that has a filter."""
+    began = time.perf_counter()
+    for seed, env in enumerate([PCBFShield(PlantEnv(plant)) for _ in range(ENVIRONMENTS)]):
+        env.reset(seed=seed)
+    return time.perf_counter() - began
+
+
 class Worker:
     """Starts the process. `megabytes` is its peak resident memory so far, beyond that of its imports."""
 
-    def __init__(self, contender: str, design: Design) -> None:
-        self._arguments = (contender, design)
+    def __init__(self, contender: str, case: Case, design: Design) -> None:
+        self._arguments = (contender, case, design)
         self.megabytes = 0.0
         self.build_seconds = self._start()
 
-    def run(self, method: Callable[..., list[Step]], trace: Trace, seconds: float) -> list[Step] | None:
-        """Run one of the replay functions there. None if it hung, in which case the process is replaced."""
-        self._connection.send((method, trace, seconds))
+    def run(self, method: Callable[..., _Answer], *arguments: Any, seconds: float = 0.0) -> _Answer | None:
+        """Run `method(contender, *arguments)` there, which is meant to take `seconds`.
+
+        None if it hung, in which case the process is replaced.
+        """
+        self._connection.send((method, arguments))
         patience = _FATROP_PATIENCE_SECONDS if self._arguments[0] == FATROP else _PATIENCE_SECONDS
-        if self._connection.poll(patience + (seconds if seconds < math.inf else 0.0)):
+        if self._connection.poll(patience + seconds):
             return self._receive()
         self.close()
         self._start()
@@ -113,26 +131,28 @@ class Worker:
         try:
             answer, megabytes = self._connection.recv()
         except EOFError:
-            contender, design = self._arguments
+            contender, _, design = self._arguments
             raise RuntimeError(f"The {contender} process for {design.plant.name} ended early.") from None
         self.megabytes = max(megabytes, self.megabytes)
         return answer
 
 
-def _serve(connection: Any, name: str, design: Design) -> None:
+def _serve(connection: Any, name: str, case: Case, design: Design) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C, and ends this process
     logging.getLogger("pcbf_gym").setLevel(logging.ERROR)  # the table counts the fallbacks
-    build = builder(name, design.plant)
+    build = builder(name, case)
+    if case.simulator:  # loading it is no cost of the contender's
+        case.simulator(*case.plant.equilibrium)
     imports, began = _peak_megabytes(), time.perf_counter()
     contender = build(design)
     answer: Any = time.perf_counter() - began
     while True:
         connection.send((answer, _peak_megabytes() - imports))
         try:
-            method, trace, seconds = connection.recv()
+            method, arguments = connection.recv()
         except EOFError:
             return
-        answer = method(contender, trace, seconds)
+        answer = method(contender, *arguments)
 
 
 def _peak_megabytes() -> float:

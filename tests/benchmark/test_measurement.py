@@ -2,15 +2,21 @@
 
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from experiments.benchmark import DOCS, rewritten
 from pcbf_gym import SafetyFilter, plants
 from pcbf_gym.benchmark import worker
-from pcbf_gym.benchmark.baseline import Design
+from pcbf_gym.benchmark.baseline import Answer, Design
+from pcbf_gym.benchmark.cases import Case
+from pcbf_gym.benchmark.closed_loop import Outcome, drive
 from pcbf_gym.benchmark.comparison import Comparison, Timing
+from pcbf_gym.benchmark.contenders import LIMITED
 from pcbf_gym.benchmark.growth import enlarged
+from pcbf_gym.benchmark.raw_rows import write_csv
 from pcbf_gym.benchmark.recording import record
 from pcbf_gym.benchmark.results import Results
 from pcbf_gym.benchmark.tables import markdown
@@ -29,11 +35,21 @@ def timing(*microseconds, failed=0, hung=0):
     return Timing.of([steps, *[None] * hung], plants.linear())
 
 
-def report(filter_timing, recipe_timing):
-    timings = {"bang-bang": {"filter": filter_timing, "recipe": recipe_timing}}
-    comparison = Comparison(plants.linear(), 10, "given", timings, {"filter": 0.1}, {"filter": 60.0})
-    speeds = {"unshielded": [100, 100], "calm": [1000, 1000], "shielded": [600, 1200]}
-    return markdown(Results(1.0, {"linear": comparison}, training={"linear": speeds}))
+def results_of(filter_timing, recipe_timing):
+    timings = {
+        "bang-bang": {"filter": filter_timing, "recipe": recipe_timing},
+        "recovery": {"filter": timing(1000), "recipe": timing(5000)},
+    }
+    flags = np.array([[True, True], [False, True]])
+    outcome = Outcome(
+        np.array([[1e-3, 2.9e-3], [3.1e-3, 1e-3]]), np.full((2, 2), 0.25), flags, ~flags, np.ones((2, 1))
+    )
+    outcomes = {"filter": outcome, LIMITED: outcome}
+    comparison = Comparison(
+        plants.linear(), 10, timings, outcomes, {}, {"filter": 0.1}, {"filter": 60.0}, 0.3
+    )
+    runs = {"unshielded": [(600, 6.0)] * 2, "calm": [(600, 0.6)] * 2, "shielded": [(600, 1.0), (600, 0.5)]}
+    return Results(1.0, {"linear": comparison}, training={"linear": runs})
 
 
 def test_a_recording_follows_the_plant_and_recovery_holds_no_safe_state():
@@ -46,22 +62,47 @@ def test_a_recording_follows_the_plant_and_recovery_holds_no_safe_state():
     assert (safety.plant.step(trace.states, trace.actions)[:-1] == trace.states[1:])[goes_on].all()
 
 
-def test_failed_steps_are_timed_and_counted():
-    text = report(timing(28, 1, 1, failed=1), timing(3000, 5100, hung=2))
-    assert "| linear | bang-bang | filter | 3 | 10 | 1 | 27.5 | 28 | 1 | 1 | – |" in text
-    assert "| 0 + 2 hung | 405 |" in text
+def test_failed_steps_are_timed_and_counted(tmp_path):
+    results = results_of(timing(28, 1, 1, failed=1), timing(3000, 5100, hung=2))
+    assert "| linear | 10† | 4,050† (405) | 1,000 (5) | 997 | 2 of 2 |" in markdown(results)
+    write_csv(results, tmp_path / "rows.csv")
+    rows = (tmp_path / "rows.csv").read_text().splitlines()
+    assert rows[1].startswith("linear,bang-bang,filter,2,10,3,10,1,27.46,27.95,28,1,0,")
+    assert rows[2].startswith("linear,bang-bang,recipe,2,10,2,4050,4050,5079,5098,5100,0,2,")
 
 
-def test_the_footprint_and_the_share_of_unshielded_speed():
-    text = report(timing(10), timing(4050))
-    assert "| linear | 10 | given | filter | 0.10 | 60 |" in text
-    assert "| 800 (600 – 1,200) | 80.0% |" in text
+def test_the_costs_the_time_limit_and_the_share_of_unshielded_speed():
+    text = markdown(results_of(timing(10), timing(4050)))
+    assert "| linear | 0.1 | 0.3 | 60 | 0.2500 |" in text
+    assert "75.00% of 4 steps took at most 3 ms and 25.0% were cut short, with 3 violations" in text
+    assert "| 100 | 1,000 | 800 | 80.0% |" in text
 
 
-def test_a_worker_that_hangs_is_replaced(monkeypatch):
+def test_the_page_is_rewritten_between_its_markers():
+    page = (DOCS / "performance.md").read_text(encoding="utf-8")
+    slower = rewritten(page, results_of(timing(30), timing(10)))
+    assert "**recipe** is faster on linear (3.0 times)" in slower and "80% on linear" in slower
+    faster = results_of(timing(10), timing(30))
+    assert rewritten(slower, faster) == rewritten(page, faster)
+    with pytest.raises(ValueError, match="markers"):
+        rewritten(page.replace("<!-- /losses -->", ""), faster)
+
+
+def test_the_closed_loop_counts_what_the_true_state_does():
+    case = Case(plants.linear())
+    careless = SimpleNamespace(reset=lambda: None, filter=lambda state, proposal: Answer(proposal, False))
+    lost, kept = drive(careless, case, range(2)), drive(SafetyFilter(case.plant), case, range(2))
+    assert (lost.unsafe_episodes, lost.corrections.max()) == (2, 0)
+    assert kept.unsafe_episodes == 0 and kept.corrections.mean() > 0.1
+    assert 0.5 < kept.room_used < lost.room_used
+    elsewhere = case._replace(simulator=lambda state, action: np.array([1 + 1e-12, -0.5]))
+    assert drive(SafetyFilter(case.plant), elsewhere, [0]).violations.all()
+
+
+def test_a_worker_that_hangs_is_replaced(monkeypatch, quick_spawn):
     safety = SafetyFilter(plants.linear())
     trace = record(safety, "random", steps=5, seconds=np.inf, seed=0)
-    with closing(Worker("filter", Design.of(safety))) as process:
+    with closing(Worker("filter", Case(safety.plant), Design.of(safety))) as process:
         with monkeypatch.context() as patch:
             patch.setattr(worker, "_PATIENCE_SECONDS", 0.1)
             assert process.run(replay, NeverReturns(), 0.0) is None

@@ -1,25 +1,52 @@
-import re
+import csv
 import sys
 
+import gymnasium as gym
 import pytest
 
-from pcbf_gym.benchmark import recording, results
+from pcbf_gym.benchmark import cases, contenders, recording, results
 from pcbf_gym.cli import bench, main
 from pcbf_gym.environments.registration import ENV_IDS
+from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS
 
 
-def test_a_short_run_of_every_section(tmp_path, capsys, quick_spawn):
-    out = tmp_path / "new" / "bench.md"
-    assert main(["bench", "--plants", "linear", "--length", "0.01", "--out", str(out)]) == 0
+def test_a_short_run_of_every_section(tmp_path, capsys, quick_spawn, draft_figures, monkeypatch):
+    monkeypatch.setitem(ALGO_DEFAULTS, "ppo", ALGO_DEFAULTS["ppo"] | {"n_envs": 2, "n_steps": 125})
+    out, rows, plot = (tmp_path / "new" / f"bench.{kind}" for kind in ("md", "csv", "png"))
+    files = ["--out", str(out), "--csv", str(rows), "--plot", str(plot)]
+    assert (
+        main(
+            ["bench", "--plants", "linear", "--length", "0.003", "--workloads", *recording.WORKLOADS, *files]
+        )
+        == 0
+    )
     text = capsys.readouterr().out
-    assert out.read_text(encoding="utf-8") == text
-    assert "target" not in text.lower() and "## Construction and memory" in text
-    for workload in (*recording.WORKLOADS, "batch of 256"):
-        assert f"| linear | {workload} | filter |" in text
-        assert float(re.search(rf"\| {workload} \| recipe \|.* / (\S+) \|", text)[1]) <= 1e-3
-    assert "| linear | 10 × horizon | 2 | 100 |" in text
-    assert "| linear | 10 × states | 20 | 10 |" in text
-    assert "## PPO on 8 environments" in text
+    assert out.read_text(encoding="utf-8") == text and plot.read_bytes().startswith(b"\x89PNG")
+    assert "target" not in text.lower() and "## Construction" in text and "## PPO" in text
+    assert "With `time_limit=0.002` on linear" in text
+    for line in ("", ", gentle", ", random", ", batch of 256", ", 10 × horizon", ", 10 × states"):
+        assert f"| linear{line} | " in text
+    table = list(csv.DictReader(rows.read_text(encoding="utf-8").splitlines()))
+    compared = [row for row in table if row["largest_gap"]]
+    assert {row["contender"] for row in compared} == {"filter", "recipe", "direct QP"}
+    assert {row["workload"] for row in compared} == {*recording.WORKLOADS, "batch"}
+    assert max(float(row["largest_gap"]) for row in compared) <= 1e-3
+    assert [row["violations"] for row in table if row["workload"] == "closed loop"] == ["0", "0"]
+
+
+def test_what_needs_an_extra_is_skipped_without_it(monkeypatch, capsys):
+    for module in ("mujoco", "cbfpy"):
+        monkeypatch.setitem(sys.modules, module, None)
+    assert main(["bench", "--plants", "mujoco_pendulum"]) == 0
+    assert "pcbf-gym[sim]" in capsys.readouterr().out
+    assert contenders.contenders_for(cases.Case.named("car")) == ["filter", "recipe", "fatrop"]
+
+
+@pytest.mark.parametrize("files", [["--plot", "a.txt"], ["--out", "a.txt", "--csv", "a.txt"]])
+def test_bad_files_are_refused_before_the_run(files, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["bench", *files]) == 2
+    assert files[0] in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
 def test_training_is_skipped_without_the_extra(monkeypatch, capsys):
@@ -36,6 +63,6 @@ def test_a_bad_length_is_refused(length, capsys):
 
 def test_the_choices_are_those_of_the_benchmark():
     """The command lists them itself, so that `--help` need not import the benchmark."""
-    assert (bench._SECTIONS, bench._WORKLOADS) == (results.SECTIONS, recording.WORKLOADS)
-    assert bench._PLANTS == results.PAPER_PLANTS + results.LARGER_PLANTS
-    assert [f"pcbf{name.replace('_', '')}-v0" for name in bench._PLANTS] == [*map(str.lower, ENV_IDS[:6])]
+    assert (tuple(results.SECTIONS), recording.WORKLOADS) == (bench._SECTIONS, bench._WORKLOADS)
+    assert bench._PLANTS == cases.PLANTS
+    assert tuple(gym.spec(env_id).kwargs["plant_name"] for env_id in ENV_IDS) == cases.BUILT_IN
