@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from time import perf_counter
 
+_A_MOMENT = 1e-6  # to DAQP, a limit of zero is none
+
 
 class Deadline:
     """Searches ask `is_up` once a round. Time never ends a search that has nothing to fall back on."""
@@ -19,6 +21,12 @@ class Deadline:
 
     def lift(self) -> None:
         self._end, self.was_met = None, False
+
+    def seconds_left(self) -> float | None:
+        """For a solver that watches the clock itself. None if it may take as long as it needs."""
+        if self._end is None or not self._has_fallback():
+            return None
+        return max(self._end - perf_counter(), _A_MOMENT)
 
     def is_up(self, has_answer: bool = False) -> bool:
         """Whether to stop, since another round as long as the last would end too late."""

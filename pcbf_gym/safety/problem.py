@@ -39,6 +39,7 @@ class Problem:
         self.horizon = horizon = horizon + terminal.steps
         self.terminal, self.options = terminal, options
         self.library: Library = {}  # what the filters of this problem have compiled
+        self.has_dead_zone = bool(frame.dead_inputs.any())
         self.lands = terminal.equalities > 0
         self.gain = frame.regulator.gain if terminal.gain is None else frame.in_frame_units(terminal.gain)
         if terminal.steps:  # a placeholder: the backup's feedback is known only along a plan

@@ -52,7 +52,7 @@ def nearest(solver: Solver, step: Step) -> FilterResult | None:
         return None
     request = step.request
     plan = solver.closest(request, step.guess, NOTHING)
-    if solver.problem.frame.dead_inputs.any() and _distance(step, plan) > 0:
+    if solver.problem.has_dead_zone and _distance(step, plan) > 0:
         # Slopes cannot see past a dead zone, so start again from a plan whose inputs act.
         other = solver.closest(request, step.solvers.guesses.braking(step.state, request.wanted), NOTHING)
         plan = min(plan, other, key=lambda each: _distance(step, each))

@@ -14,6 +14,7 @@ _FIRST_GUESS = 1e-2
 _UPDATES_BEFORE_BRAKING = 9
 _BRAKING = 2.0
 _DAMPING_GROWTH = 3.0
+_SHARE_OF_THE_BEND = 0.1  # most directions bend less; all of it would make a car's corrections 2% larger
 
 
 def plain_steps(bends: bool, is_large: bool = False) -> int:
@@ -47,7 +48,7 @@ class Curvature:
 
 
 class Damping(Curvature):
-    """One number in place of the matrix, at least as large as the bend that the last step met, and growing.
+    """One number in place of the matrix, which follows the bend that the last step met, and grows.
 
     A large problem then keeps a diagonal cost, which is several times quicker, and holds within a few steps.
     """
@@ -59,5 +60,5 @@ class Damping(Curvature):
     def learn(self, slopes: Array) -> None:
         change = self._multipliers @ slopes - self._gradient
         bend = np.linalg.norm(change) / max(float(np.linalg.norm(self._step)), NO_ROOM)
-        self._price = max(float(bend), _DAMPING_GROWTH * self._price)
+        self._price = max(_SHARE_OF_THE_BEND * float(bend), _DAMPING_GROWTH * self._price)
         np.fill_diagonal(self.matrix, self._price)

@@ -43,7 +43,7 @@ class DaqpSolver(Solver):
         self._is_nonlinear = not problem.model.is_linear
         self._m = m = problem.model.input_dim
         self._hessian = np.diag(np.where(np.arange(model.step_size) < m, 1.0, _MOVE_PRICE))
-        self._qp = qp = DenseQp(self._hessian, model.slopes, m, model.ball_rows)
+        self._qp = qp = DenseQp(self._hessian, model.slopes, m, model.ball_rows, deadline)
         self._row_lower, self._row_upper = qp.lower[m:], qp.upper[m:]
         self._given = problem.model.soft_count  # the rows of the first state, which the certificate checks
         is_given, self._upper, self._lower = (

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pcbf_gym.model.arrays import Array
+from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.solvers.base import SolverError
 from pcbf_gym.safety.solvers.condensing import UNBOUNDED
 from pcbf_gym.safety.tolerances import FAR
 
 ActiveSet = NDArray[np.intc]
 
-_INFEASIBLE, _CONFLICTING_EQUALITIES = -1, -6
+_INFEASIBLE, _CONFLICTING_EQUALITIES, _OUT_OF_TIME = -1, -6, -7
 _ACCURACY = 1e-10  # a thousandth of the least margin
 _INACTIVE = 1e-7  # what an interior-point solver leaves of a zero multiplier
 _SETTINGS = {"primal_tol": _ACCURACY, "eq_reduction": -1, "cycle_tol": 100}  # near-parallel rows are no cycle
@@ -37,7 +38,8 @@ class DenseQp:
     AT_LOWER, INACTIVE, AT_UPPER = 3, 0, 1  # DAQP's codes
     _BY_SIGN = np.array([AT_LOWER, INACTIVE, AT_UPPER], dtype=np.intc)
 
-    def __init__(self, hessian: Array, rows: Array, boxed: int, ball_rows: int) -> None:
+    def __init__(self, hessian: Array, rows: Array, boxed: int, ball_rows: int, deadline: Deadline) -> None:
+        self._deadline, self._seconds = deadline, 0.0
         self.hessian, self.rows, self._boxed, self._ball_rows = hessian, rows, boxed, ball_rows
         self.cost = np.zeros(len(hessian))
         self.lower, self.upper = np.full(boxed + len(rows), -UNBOUNDED), np.full(boxed + len(rows), UNBOUNDED)
@@ -49,14 +51,14 @@ class DenseQp:
         self._model.setup(hessian, self.cost, rows, self.upper, self.lower, self.no_active_set.copy())
 
     def solve(self, start: ActiveSet | None, new_rows: bool, doubt_infeasible: bool) -> Array | None:
-        """None if infeasible. With no `start`, it goes on from the active set of the solve just before."""
+        """None if infeasible or out of time. With no `start`, it goes on from the solve just before."""
         solution = self.solve_in_box(start, new_rows, doubt_infeasible)
         return self.confined(solution) if self._ball_rows and solution is not None else solution
 
     def solve_in_box(self, start: ActiveSet | None, new_rows: bool, doubt_infeasible: bool) -> Array | None:
         try:
             solution = self._call_daqp(start, new_rows)
-            if solution is not None or not doubt_infeasible:
+            if solution is not None or not doubt_infeasible or self._deadline.was_met:
                 return solution
         except SolverError:
             pass
@@ -88,6 +90,8 @@ class DenseQp:
         hessian = None if self.hessian is self._loaded_hessian else self.hessian
         self._loaded_hessian = None  # unknown, should the update fail
         model = self._model
+        if (seconds := self._deadline.seconds_left() or 0.0) != self._seconds:
+            model.settings, self._seconds = {"time_limit": seconds}, seconds
         flag = model.update(
             hessian, self.cost, self.rows if new_rows else None, self.upper, self.lower, start
         )
@@ -97,7 +101,8 @@ class DenseQp:
             if flag > 0 and math.isfinite(cost):  # it also reports success on NaN data
                 self.multipliers = details["lam"]
                 return solution
-        if flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES):
+        self._deadline.was_met |= flag == _OUT_OF_TIME
+        if flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES, _OUT_OF_TIME):
             return None
         raise SolverError(f"DAQP ended with exit flag {flag}")
 

@@ -68,7 +68,7 @@ class BarrierSqp:
         self._hessian = np.diag(
             np.append(np.full(self._size + blocks, _MOVE_PRICE), _MOVE_PRICE * _STRETCH_PRICE)
         )
-        self._qp = DenseQp(self._hessian, rows, 0, 0 if soft_terminal else model.ball_rows)
+        self._qp = DenseQp(self._hessian, rows, 0, 0 if soft_terminal else model.ball_rows, deadline)
         self._qp.cost[self._size : -1], self._qp.lower[: self._signs] = problem.block_lengths[:blocks], 0.0
         self._no_slack = self._qp.no_active_set.copy()
         self._no_slack[: self._signs] = DenseQp.AT_LOWER
@@ -195,7 +195,7 @@ class BarrierSqp:
         qp, stretch_row = self._qp, self._signs - 1
         qp.upper[stretch_row] = qp.cost[-1] = 0.0
         solution = qp.solve(start, has_new_rows, doubt_infeasible=False)
-        if solution is not None:
+        if solution is not None or self._deadline.was_met:
             return solution
         qp.upper[stretch_row], qp.cost[-1] = UNBOUNDED, _STRETCH_PRICE
         solution = qp.solve_in_box(self._no_slack, False, doubt_infeasible=True)
