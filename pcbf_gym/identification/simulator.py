@@ -57,7 +57,7 @@ class Simulator:
         check_local_wrappers([env], self.delay)
         self._env = env
         self.use(plant)
-        self._parameter_fn = chosen_parameter_fn(plant, parameter_fn, parameter_fn_of(env))
+        self._parameter_fn = chosen_parameter_fn(env.unwrapped, plant, parameter_fn, parameter_fn_of(env))
         self.forecast = np.zeros((1, plant.parameter_dim))
         own = env.get_wrapper_attr("state_fn") if env.has_wrapper_attr("state_fn") else state_attribute
         self._state_fn = state_fn or own

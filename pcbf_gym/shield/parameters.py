@@ -17,24 +17,20 @@ def parameters_attribute(env: Any) -> ArrayLike:
     """The default `parameter_fn`."""
     parameters = getattr(env, "parameters", None)
     if parameters is None:
-        raise ValueError(
-            f"The plant has parameters, but {type(env).__name__} has no `parameters`. Pass parameter_fn, a "
-            "function from the unwrapped environment to their values now, or to a forecast with a row a step."
-        )
+        raise _none_found(env)
     return parameters
 
 
 def chosen_parameter_fn(
-    plant: Plant, given: ParameterFn | None, inherited: ParameterFn | None
+    base: Any, plant: Plant, given: ParameterFn | None, inherited: ParameterFn | None
 ) -> ParameterFn | None:
-    """The one that was `given`, else the environment's own. `None` if the plant needs none.
-
-    The attribute is not looked for yet: an environment may first set it in `reset`.
-    """
+    """The one that was `given`, else the unwrapped environment's own. `None` if the plant needs none."""
     if given is not None:
         check_takes_parameters(plant)
         return Portable(given, "parameter_fn")
-    return (inherited or parameters_attribute) if plant.parameter_dim else None
+    if plant.parameter_dim and inherited is None:
+        raise _none_found(base)
+    return inherited if plant.parameter_dim else None
 
 
 def check_takes_parameters(plant: Plant) -> None:
@@ -50,3 +46,10 @@ def read_forecast(parameter_fn: ParameterFn, base: Any, size: int) -> Array:
     is_default = parameter_fn is parameters_attribute
     name = "env.parameters, the default parameter_fn," if is_default else "The result of parameter_fn"
     return as_forecast(parameter_fn(base), size, name)
+
+
+def _none_found(base: Any) -> ValueError:
+    return ValueError(
+        f"The plant has parameters, but {type(base).__name__} has no `parameters`. Pass parameter_fn, a "
+        "function from the unwrapped environment to their values now, or to a forecast with a row a step."
+    )

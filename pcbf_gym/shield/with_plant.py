@@ -47,7 +47,7 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
             raise TypeError(f"plant must be a Plant, such as Plant.linear(...), got {self.plant!r}.")
         self.state_fn = _own_state_fn(env) if state_fn is None else Portable(state_fn, "state_fn")
         self._base = env.unwrapped
-        self.parameter_fn = chosen_parameter_fn(self.plant, parameter_fn, _own_parameter_fn(env))
+        self.parameter_fn = chosen_parameter_fn(self._base, self.plant, parameter_fn, _own_parameter_fn(env))
 
     def true_state(self) -> np.ndarray:
         """A flat float64 copy of the environment's state, its entries in NumPy's order."""

@@ -177,19 +177,6 @@ def test_a_missing_or_bad_parameter_fn_is_named(form, options, message):
         shielded(form, Tank, **options).reset()
 
 
-class TankWithTheAttribute(Tank):
-    def reset(self, **options):
-        self.parameters = np.array([0.6, 0.0])
-        return super().reset(**options)
-
-
-@pytest.mark.parametrize("form", KINDS)
-def test_parameters_may_first_be_set_in_reset(form):
-    infos = episode(form, TankWithTheAttribute, plant=TANK)
-    assert all(info["parameters"].tolist() == [0.6, 0.0] for info in infos)
-    assert infos[0]["shield_intervened"] and 0.59 < infos[0]["state"][0] <= 0.6
-
-
 def test_workers_need_their_own_parameter_fn():
     envs = gym.vector.AsyncVectorEnv([lambda: WithPlant(Tank(), PLAIN)], context="fork")
     with pytest.raises(ValueError, match=r"WithPlant\(env, plant, state_fn, parameter_fn\)"):
