@@ -13,7 +13,7 @@ from pcbf_gym.analysis.trials import Recovery, compare_backends, random_linear_p
 from pcbf_gym.environments import ENV_IDS
 
 PAPER_IDS = ENV_IDS[:2]
-OTHER_IDS = (*ENV_IDS[2:], "envs.pendulum:UprightPendulum-v0", "envs.mountain_car:CarefulMountainCar-v0")
+OTHER_IDS = (*ENV_IDS[2:6], "envs.pendulum:UprightPendulum-v0", "envs.mountain_car:CarefulMountainCar-v0")
 HOSTILE = ("constant", "random", "bang-bang", "edge-seeking")
 MUJOCO_ID = "envs.inverted_pendulum:TemptedInvertedPendulum-v0"
 DISTURBANCE_HALF_WIDTHS = {

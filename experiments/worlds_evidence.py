@@ -8,15 +8,17 @@ python -m experiments.worlds_evidence --only arena battery --steps 2000
 import argparse
 import math
 import sys
+import time
 from collections import Counter
 from typing import Any
 
+import casadi as ca
 import gymnasium as gym
 import numpy as np
 
 from experiments.episodes import Episode, Stopwatch, play, stock, take_turns
 from experiments.worlds import CASES, Case, everyone, hazard_clearance
-from pcbf_gym import PCBFShield
+from pcbf_gym import PCBFShield, Plant, Polytope, SafetyFilter, keep_out, plants
 
 HOSTILE = ("constraint-seeking", "edge-seeking", "bang-bang", "constant", "random")
 COLUMNS = (
@@ -113,6 +115,36 @@ def recovery(steps: int) -> str:
     )
 
 
+def obstacles(steps: int) -> str:
+    """Mean time a step with three hazards within reach, and with 27 more that are not. They take turns."""
+    near = [[1.0, 0.0], [-0.5, 1.0], [-0.5, -1.0]]
+    centres = np.vstack([near, np.random.default_rng(0).uniform(4, 10, (27, 2))])
+    filters = {count: SafetyFilter(robot_among(centres[:count])) for count in (3, 30)}
+    states, seconds = {count: np.zeros(4) for count in filters}, dict.fromkeys(filters, 0.0)
+    for step in range(steps // 10):
+        for count, safety in filters.items():
+            state = states[count]
+            east, north = centres[step // 50 % 3] - state[:2]
+            proposal = [1.0, np.clip(5 * np.sin(np.arctan2(north, east) - state[2]), -1, 1)]
+            began = time.process_time()
+            action = safety.filter(state, proposal, safety.plant.parameters).action
+            seconds[count] += time.process_time() - began
+            states[count] = safety.plant.step(state, action)
+    return f"Thirty obstacles take {seconds[30] / seconds[3]:.2f} times as long as three."
+
+
+def robot_among(centres: np.ndarray) -> Plant:
+    robot = plants.point_robot()
+    return Plant.discrete(
+        lambda x, u: robot.dynamics(ca.vertcat(*x), ca.vertcat(*u), robot.parameters),
+        state_set=Polytope.box([-10, -10, -np.inf, -np.inf], [10, 10, np.inf, np.inf]),
+        input_set=robot.input_set,
+        constraints=lambda x, p: [keep_out.circle(x[:2], centre, 0.2) for centre in p.reshape(-1, 2)],
+        parameters=centres.ravel(),
+        horizon=robot.horizon,
+    )
+
+
 class Falls(gym.Wrapper):
     """Counts inside the shield, by the simulator's own verdict."""
 
@@ -137,7 +169,7 @@ def training(steps: int) -> str:
     return f"Training on CartPole-v1: {'; '.join(lines)}."
 
 
-PARTS = {part.__name__: part for part in (goal_seeking, recovery, training)}
+PARTS = {part.__name__: part for part in (goal_seeking, recovery, obstacles, training)}
 
 
 def main(argv: list[str] | None = None) -> None:
