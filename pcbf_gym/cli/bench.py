@@ -20,7 +20,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "bench",
         help="time the filter beside the paper's recipe, fatrop, a direct QP and cbfpy",
-        description="Print speed and memory tables in Markdown. The default run takes about five minutes.",
+        description="Print speed and memory tables in Markdown. The default run takes several minutes.",
     )
     add = parser.add_argument
     add(
