@@ -135,7 +135,12 @@ class Model:
     @cached_property
     def row_pattern(self) -> Mask:
         """The entries of a stage that each row depends on."""
-        return np.asarray(ca.DM(self.rows.jac_sparsity(0, 0), 1).full() > 0)
+        return _dependence(self.rows)
+
+    @cached_property
+    def successor_pattern(self) -> Mask:
+        """The same for each next state."""
+        return _dependence(self.successor)
 
     @cached_property
     def clipped_rows(self) -> Mask:
@@ -219,6 +224,11 @@ class Model:
             np.where(high32 > high, np.nextafter(high32, low32), high32),
         )
 
+    def clip_input(self, u: ca.SX) -> ca.SX:
+        """Into `input_bounds_float32`, so that rounding it cannot leave the box."""
+        low, high = (bound.astype(float) for bound in self.input_bounds_float32)
+        return ca.fmin(ca.fmax(u, low), high)
+
     def symbol(self, name: str = "z") -> ca.SX:
         return ca.SX.sym(name, self.size + len(self.parameters))
 
@@ -241,19 +251,24 @@ class Model:
     def counters(self) -> Mask:
         """The states that nothing else depends on, such as the distance travelled."""
         n = self.state_dim
-        on_others = (ca.DM(self.successor.jac_sparsity(0, 0), 1).full()[:, :n] > 0) & ~np.eye(n, dtype=bool)
+        on_others = self.successor_pattern[:, :n] & ~np.eye(n, dtype=bool)
         return np.asarray(~on_others.any(axis=0) & ~self.states_that_affect(np.ones(self.row_count, bool)))
 
     def states_that_affect(self, rows: Mask) -> Mask:
         """The states that these rows depend on, now or at any later step."""
         n = self.state_dim
-        on_successor = ca.DM(self.successor.jac_sparsity(0, 0), 1).full()[:, :n] > 0
+        on_successor = self.successor_pattern[:, :n]
         found = self.row_pattern[rows, :n].any(axis=0)
         if self.backup is not None:
-            found |= ca.DM(self.backup.jac_sparsity(0, 0), 1).full().any(axis=0)
+            found |= _dependence(self.backup).any(axis=0)
         while (wider := found | on_successor[found].any(axis=0)).sum() > found.sum():
             found = wider
         return np.asarray(found)
+
+
+def _dependence(function: ca.Function) -> Mask:
+    """Which entries of its first argument each entry of the result depends on."""
+    return np.asarray(ca.DM(function.jac_sparsity(0, 0), 1).full() > 0)
 
 
 def _centred(disturbances: Polytope | None, state_dim: int) -> tuple[Array, Spread]:

@@ -12,7 +12,6 @@ import numpy as np
 
 from pcbf_gym.model.arrays import Array
 
-_MOST_WORK_TO_UNROLL = 20_000
 _MOST_KERNELS = 16  # of one function: one for each number of rows that it has met
 
 
@@ -70,13 +69,3 @@ class Evaluator:
         *slots, result = (table[:count].reshape(*shape, table.shape[1]) for table in tables)
         kernels[shape] = kernel, slots, result
         return kernels[shape]
-
-
-def function(name: str, inputs: dict[str, ca.MX], outputs: dict[str, ca.MX], work: int) -> ca.Function:
-    """A function with named inputs and dense outputs, as `Kernel` needs.
-
-    It is unrolled into scalar operations, which is faster, if about `work` of them fit in memory easily.
-    """
-    dense = [ca.densify(output) for output in outputs.values()]
-    graph = ca.Function(name, list(inputs.values()), dense, list(inputs), list(outputs))
-    return graph.expand() if work <= _MOST_WORK_TO_UNROLL else graph

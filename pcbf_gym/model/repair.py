@@ -30,6 +30,6 @@ def repaired_input(model: Model, stage: ca.SX, margins: Any) -> ca.SX:
         value, slopes = tangent(ca.vertcat(stage[:n], u, stage[size:, 0]))
         excess, slope = value[index] + margins[row], slopes[index, :].T
         length = ca.sqrt(ca.sumsqr(slope) + np.finfo(float).tiny)
-        moved = ca.fmin(ca.fmax(u - half_widths * slope / length * (excess / length + _BEYOND), low), high)
+        moved = model.clip_input(u - half_widths * slope / length * (excess / length + _BEYOND))
         u = ca.if_else((excess > 0) * (ca.sumsqr(slope) > 0), moved, u)
     return u

@@ -43,7 +43,7 @@ def holding_policy(model: Model) -> ca.Function | None:
 def _steered_states(model: Model) -> Mask:
     """Those that an input acts on, now or at any later step."""
     n = model.state_dim
-    depends = ca.DM(model.successor.jac_sparsity(0, 0), 1).full() > 0
+    depends = model.successor_pattern
     found = depends[:, n : model.size].any(axis=1)
     for _ in range(n):
         found = found | depends[:, :n][:, found].any(axis=1)

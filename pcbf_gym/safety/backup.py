@@ -35,8 +35,7 @@ def with_backup(model: Model, policy: ca.Function) -> Model:
     x, p = ca.SX.sym("x", model.state_dim), ca.SX.sym("p", len(model.parameters))
     u = policy(x, p)
     if model.actions is None:
-        low, high = (bound.astype(float) for bound in model.input_bounds_float32)
-        u = ca.fmin(ca.fmax(u, low), high)
+        u = model.clip_input(u)
     if model.actions is None and model.rows_to_repair.any():
         sizes = Frame.at(model, Bounds.of(model), Rest(model.inner_point, np.ones(x.numel(), bool))).widths
         u = repaired_input(model, ca.vertcat(x, u, p), BACKUP_INPUT_MARGIN * sizes)

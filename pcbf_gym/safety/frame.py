@@ -91,6 +91,13 @@ class Frame:
         return [self._local, *(local for local in found if np.isfinite(local.successor_slope).all())]
 
     @cached_property
+    def steepest_state_slopes(self) -> Array:
+        """The size of each slope of the next state along the state, at its largest over the `samples`."""
+        return np.abs([local.successor_slope[:, : self.model.state_dim] for local in self.samples]).max(
+            axis=0
+        )
+
+    @cached_property
     def stage(self) -> Array:
         return self.model.stage(self.rest.point)
 

@@ -39,12 +39,9 @@ def hovering(frame: Frame) -> Frame:
     values = model.smooth_rows(ca.vertcat(model.smooth_successor(z), z[n:])) / frame.widths
     slopes = ca.jacobian(values, z[n : model.size]) @ ca.diag(frame.input_scale)
     tangent, u = ca.Function("tangent", [z], [values, slopes]), model.backup(x, p)
-    low, high = (bound.astype(float) for bound in model.input_bounds_float32)
     for row in np.flatnonzero(clearance).tolist():
         values, slopes = tangent(ca.vertcat(x, u, p))
         excess, slope = values[row] + HELD * clearance[row], slopes[row, :].T
-        moved = ca.fmin(
-            ca.fmax(u - frame.input_scale * slope * excess / (ca.sumsqr(slope) + NO_ROOM**2), low), high
-        )
+        moved = model.clip_input(u - frame.input_scale * slope * excess / (ca.sumsqr(slope) + NO_ROOM**2))
         u = ca.if_else((excess > 0) * (excess < _MOST_TO_REPAIR), moved, u)
     return replace(frame, model=replace(model, backup=ca.Function("backup", [x, p], [ca.densify(u)])))

@@ -19,7 +19,6 @@ from pcbf_gym.safety.staying_safe import (
     nearest_by_reference,
     nearest_to_backup,
     stored_plan,
-    stored_plan_in_time,
 )
 from pcbf_gym.safety.step import Step
 
@@ -81,6 +80,6 @@ class TimedLadder(Ladder):
             if stands_in.get(rung) and step.can_stop_searching():
                 continue
             if number and solvers.deadline.is_up():
-                yield stored_plan_in_time
+                yield partial(stored_plan, fallback=False)
                 return
             yield rung

@@ -149,7 +149,6 @@ def _horizon_for(steps: int, limit: int) -> int:
 
 def _misreading(problem: Problem) -> Array:
     """The most that `state_error` can add to the model's apparent error in each state."""
-    bound, n = problem.options.state_error, problem.model.state_dim
-    steepest = np.max([np.abs(local.successor_slope[:, :n]) for local in problem.frame.samples], axis=0)
+    bound, steepest = problem.options.state_error, problem.frame.steepest_state_slopes
     # The samples can miss the steepest point. The reserve has room for that.
     return bound + (1.0 if problem.model.is_linear else 1 + RESERVE / 2) * steepest @ bound

@@ -86,15 +86,10 @@ def nearest_by_reference(step: Step) -> FilterResult | None:
 
 
 @_quietly
-def stored_plan(step: Step) -> FilterResult | None:
+def stored_plan(step: Step, fallback: bool = True) -> FilterResult | None:
+    """It is no `fallback` when time ran out before the solvers could fail."""
     plan = step.backup
-    return step.accept(plan, fallback=True) if plan is not None and plan.reaches_terminal else None
-
-
-def stored_plan_in_time(step: Step) -> FilterResult | None:
-    """When time is up. A safe plan that a search has found by then is no worse."""
-    plan = step.backup
-    return step.accept(plan) if plan is not None and plan.reaches_terminal else None
+    return step.accept(plan, fallback=fallback) if plan is not None and plan.reaches_terminal else None
 
 
 def _allowances(problem: Problem, backup: CertifiedPlan) -> list[Allowance]:

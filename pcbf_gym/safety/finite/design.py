@@ -151,8 +151,7 @@ def _terminal(policies: list[Policy], steps: int, is_given: bool) -> TerminalSet
 
 def _misreading(frame: Frame, bound: Array) -> Array:
     """The most that `state_error` adds to the model's apparent error, with a tenth for slopes not sampled."""
-    slopes = np.abs([local.successor_slope[:, : len(bound)] for local in frame.samples])
-    return bound + 1.1 * slopes.max(axis=0) @ bound
+    return bound + 1.1 * frame.steepest_state_slopes @ bound
 
 
 def _clamped_rows(frame: Frame, actions: Array) -> Mask:

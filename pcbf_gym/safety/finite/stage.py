@@ -118,8 +118,8 @@ class Stage:
         """For each action, whether it breaks a flat row at once. Only rows that an action moves count."""
         model = self.feedback.frame.model
         n = model.state_dim
-        on_state = ca.DM(model.rows.jac_sparsity(0, 0), 1).full()[: model.soft_count, :n]
-        on_input = ca.DM(model.successor.jac_sparsity(0, 0), 1).full()[:, n : model.size]
+        on_state = model.row_pattern.astype(float)[: model.soft_count, :n]
+        on_input = model.successor_pattern.astype(float)[:, n : model.size]
         rows = np.flatnonzero(self.feedback.steady.flat_rows & (on_state @ on_input).any(axis=1)).tolist()
         if not rows:
             return [0] * len(successors)
