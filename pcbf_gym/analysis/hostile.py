@@ -13,7 +13,7 @@ from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import FiniteSet, Plant
 from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.backup import traced_backup
-from pcbf_gym.model.plant import rules_of
+from pcbf_gym.model.plant import row_scales, rules_of
 from pcbf_gym.model.terminal import has_backup
 from pcbf_gym.shield.actions import as_action
 
@@ -127,7 +127,7 @@ def _edge_seeking(plant: Plant, rng: np.random.Generator) -> Hostile:
         states = np.tile(state, (len(corners), 1))
         for _ in range(3):
             states = plant.step(states, corners, parameters)
-        excess = rules.state_values(states, parameters) / _row_scales(plant, state, parameters)
+        excess = rules.state_values(states, parameters) / row_scales(plant, state, parameters)
         return corners[excess[:, faces].max(axis=1).argmax()].copy()
 
     return act
@@ -151,7 +151,7 @@ class _ConstraintSeeking:
     def __call__(self, state: Array, parameters: Array | None = None, /) -> Array:
         values = self._rules.state_values(state, parameters)
         if not self._patience:
-            self._begin_chase(values, _row_scales(self._plant, state, parameters))
+            self._begin_chase(values, row_scales(self._plant, state, parameters))
         elif values[self._row] > self._best + self._least_gain and self._best < 0:
             self._best, self._patience = values[self._row], _PATIENCE
         self._patience -= 1
@@ -188,12 +188,6 @@ def _inputs_to_try(plant: Plant, rng: np.random.Generator) -> Array:
     else:
         shares = np.vstack([(1 + np.eye(m)) / 2, (1 - np.eye(m)) / 2, rng.integers(2, size=(_MOST_TRIED, m))])
     return low * (1 - shares) + high * shares
-
-
-def _row_scales(plant: Plant, state: Array, parameters: Array | None) -> Array:
-    """What each row changes by over the states' half-widths, by its slope here. 1 where it has none."""
-    scales = np.abs(rules_of(plant).state_slopes(state, parameters)) @ plant.state_scale
-    return np.where(scales > 0, scales, 1.0)
 
 
 AGENTS: dict[str, Callable[[Plant, np.random.Generator], Hostile]] = {

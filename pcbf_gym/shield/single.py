@@ -118,9 +118,9 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
             self._judge_starts_by(self._books.start_judge)
 
     @property
-    def _pcbf_action_space(self) -> gym.Space[Any]:
-        """That of `info["shield_action"]`. Found by name through any wrappers, hence the prefix."""
-        return self.action_space
+    def _pcbf_units(self) -> tuple[gym.Space[Any], Plant]:
+        """Of `info["shield_action"]` and `info["state"]`. Looked up through wrappers, hence the prefix."""
+        return self.action_space, self._books.plant
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

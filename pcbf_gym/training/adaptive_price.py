@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 
-# In units of the reward. A lower price would do nothing but delay the way back up.
-_LOWEST_PRICE = 0.01
 # Relative to the integral gain: the error counts as if it lasted two more updates, and its rise once more.
 _PROPORTIONAL, _DERIVATIVE = 2.0, 1.0
 
@@ -32,9 +30,9 @@ class PIDPrice:
     both the first updates, when most steps are events, and the last, when the rate is off by a thousandth.
     """
 
-    def __init__(self, target: float, gain: float, first: float, highest: float) -> None:
+    def __init__(self, target: float, gain: float, first: float, lowest: float, highest: float) -> None:
         self.price = first
-        self._target, self._gain, self._highest = target, gain, highest
+        self._target, self._gain, self._lowest, self._highest = target, gain, lowest, highest
         self._integral = math.log(first)
         self._last_error = math.inf
 
@@ -46,4 +44,4 @@ class PIDPrice:
         self.price = math.exp(self._within_range(self._integral + at_once))
 
     def _within_range(self, log_price: float) -> float:
-        return min(max(log_price, math.log(_LOWEST_PRICE)), math.log(self._highest))
+        return min(max(log_price, math.log(self._lowest)), math.log(self._highest))

@@ -8,9 +8,7 @@ import torch
 from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-_KEPT, _BATCH = 20_000, 250
-# How far inside the safe actions the policy is pulled. Its mean would otherwise settle on their edge.
-_MARGIN = 0.05
+_BATCH = 250
 
 
 def in_half_widths(actions: Any, space: gym.spaces.Box) -> np.ndarray:
@@ -29,18 +27,21 @@ def edges_between(proposed: np.ndarray, applied: np.ndarray) -> np.ndarray:
 
 
 class Corrections:
-    """The latest edges of the safe actions that the shield has shown, with what the policy observed there."""
+    """The latest edges of the safe actions that the shield has shown, with what the policy observed there.
 
-    def __init__(self, policy: ActorCriticPolicy) -> None:
+    The policy is wanted `margin` inside each of them.
+    """
+
+    def __init__(self, policy: ActorCriticPolicy, kept: int, margin: float) -> None:
         assert isinstance(policy.action_space, gym.spaces.Box)
-        self._policy = policy
+        self._policy, self._margin = policy, margin
         low, high = (
             self._tensor(np.ravel(end)) for end in (policy.action_space.low, policy.action_space.high)
         )
         self._middle, self._half_width = (high + low) / 2, torch.where(high > low, (high - low) / 2, 1.0)
         kind = DictReplayBuffer if isinstance(policy.observation_space, gym.spaces.Dict) else ReplayBuffer
         edge_space = gym.spaces.Box(-np.inf, np.inf, (len(low) + 1,))
-        self._memory: Any = kind(_KEPT, policy.observation_space, edge_space, policy.device)  # type: ignore[arg-type]
+        self._memory: Any = kind(kept, policy.observation_space, edge_space, policy.device)  # type: ignore[arg-type]
 
     def add(self, observations: Any, edges: np.ndarray) -> None:
         unused = np.zeros(1)
@@ -48,16 +49,17 @@ class Corrections:
             observation = rows_of(observations, [row])
             self._memory.add(observation, observation, edge, unused, unused, [{}])
 
-    def count_beyond(self, observations: Any, edges: np.ndarray) -> int:
-        """At how many of these edges the action without exploration noise would be corrected too."""
+    def is_beyond(self, observations: Any, edges: np.ndarray) -> np.ndarray:
+        """For each edge, whether the action without exploration noise would be corrected too."""
         with torch.no_grad():
             actions = self._mean_actions(self._policy.obs_to_tensor(observations)[0]).clamp(-1, 1)
-        return int((_beyond(actions, self._tensor(edges)) > 0).sum())
+        return (_beyond(actions, self._tensor(edges)) > 0).cpu().numpy()
 
     def loss(self) -> torch.Tensor:
         """How far the policy's mean is on the wrong side, over a sample. On the right side it is free."""
         batch = self._memory.sample(_BATCH)
-        return torch.relu(_beyond(self._mean_actions(batch.observations), batch.actions) + _MARGIN).mean()
+        beyond = _beyond(self._mean_actions(batch.observations), batch.actions)
+        return torch.relu(beyond + self._margin).mean()
 
     def _mean_actions(self, observations: Any) -> torch.Tensor:
         actions = self._policy.get_distribution(observations).mode()

@@ -59,7 +59,7 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "lagrangian": {"multiplier_gain": 0.1, "cost_limit": 0.01},
     "shielded": {"correction_penalty": 1.0},
     "shielded-no-penalty": {},
-    "taught": {"pull": 10.0, "target_rate": 0.003},
+    "taught": {"pull": 10.0, "target_rate": 0.003, "clearance": 0.05},
 }
 ALGOS_FOR = {"continuous": ("ppo", "sac", "td3"), "discrete": ("ppo", "dqn")}  # by the kind of actions
 SHIELDED_METHODS = ("shielded", "shielded-no-penalty", "taught")
@@ -79,7 +79,7 @@ _OTHER_KEYS = {
 _COUNTS = {"n_envs", "n_steps", "batch_size", "n_epochs", "buffer_size", "train_freq", "policy_delay"}
 _COUNTS |= {"target_update_interval"}
 _WHOLE = _COUNTS | {"learning_starts", "gradient_steps", "sde_sample_freq"}
-_FRACTIONS = {"gamma", "gae_lambda", "tau", "cost_limit", "target_rate"}
+_FRACTIONS = {"gamma", "gae_lambda", "tau", "cost_limit", "target_rate", "clearance"}
 _FRACTIONS |= {"exploration_fraction", "exploration_initial_eps", "exploration_final_eps"}
 _FLAGS = {"anneal_learning_rate", "normalize_reward", "normalize_advantage", "use_sde", "use_sde_at_warmup"}
 

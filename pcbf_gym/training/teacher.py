@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,63 +12,86 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_wrapper
 
+from pcbf_gym.model import Plant
 from pcbf_gym.shield import PCBFShield
 from pcbf_gym.training.adaptive_price import PIDPrice, RewardUnit
 from pcbf_gym.training.corrections import Corrections, edges_between, in_half_widths, rows_of
 from pcbf_gym.training.hyperparameters import METHOD_DEFAULTS
+from pcbf_gym.training.nearness import nearness
 from pcbf_gym.training.vec_shield import VecPCBFShield
 
 __all__ = ["ShieldTeacher"]
 
 _DEFAULTS = METHOD_DEFAULTS["taught"]
-# Prices are in units of the reward. A higher one than the highest makes an agent give up its task.
-_FIRST_PRICE, _HIGHEST_PRICE, _GAIN = 0.3, 4.0, 0.1
-_PRICE_OF_SIZE = 3.0  # times the squared size, which guides an agent that is corrected whatever it tries
+_FIRST_PRICE, _GAIN = 0.3, 0.1
+_PRICE_OF_SIZE = 3.0
 _STEPS_BETWEEN_UPDATES = 2000  # fewer would too often hold no correction at all
 _ROUNDING = 1e-5  # in half-widths: float32 actions that were rescaled differ by less
 _UNEXPLAINED = 1e-3  # in half-widths: well above that, and below what any other wrapper would do
 
 
+class Corrected(NamedTuple):
+    """What the shield did in one step, with an entry for each environment."""
+
+    sizes: np.ndarray  # in half-widths
+    is_corrected: np.ndarray
+    leans: np.ndarray  # whether it would have corrected the action without its exploration noise too
+
+
 class ShieldTeacher(BaseCallback):
     """A callback for PPO behind a shield: `model.learn(steps, callback=ShieldTeacher())`.
 
-    It charges for each correction, and pulls the policy to the safe side of the corrections so far. PPO
-    learns from rewards that this callback normalises, so their scale does not matter.
+    It charges for corrections and for coming near a constraint, and pulls the policy to the safe side of
+    past corrections. PPO learns from rewards that this callback normalises, so their scale does not matter.
     This makes violations without the shield rare. Only the shield rules them out.
 
     Args:
         pull: The weight of that pull. Lower it if the agent turns timid, as it can among obstacles.
-        target_rate: The charge adapts until the policy, without its exploration noise, is corrected on
-            this share of steps.
+        target_rate: The charge adapts, within a range, until the policy without its exploration noise is
+            corrected on this share of steps.
+        clearance: States nearer than this to a constraint are charged for, in half-widths of the state set.
     """
 
+    # In units of the reward. Lower, the mean creeps past a bound from which only its noise keeps it in
+    # training. Higher, the charges drown the task.
+    _PRICE_RANGE = (0.3, 1.0)
+    _EDGES_KEPT = 3000
+    _MARGIN = 0.02  # how far inside the safe actions the mean is pulled, or it would settle on their edge
+
     def __init__(
-        self, pull: float = _DEFAULTS["pull"], target_rate: float = _DEFAULTS["target_rate"]
+        self,
+        pull: float = _DEFAULTS["pull"],
+        target_rate: float = _DEFAULTS["target_rate"],
+        clearance: float = _DEFAULTS["clearance"],
     ) -> None:
         super().__init__()
-        if not (isinstance(pull, int | float | np.number) and 0 <= pull < math.inf):
+        if not (_is_number(pull) and 0 <= pull < math.inf):
             raise ValueError(f"pull must be a finite number >= 0, got {pull!r}.")
-        if not (isinstance(target_rate, int | float | np.number) and 0 <= target_rate <= 1):
+        if not (_is_number(target_rate) and 0 <= target_rate <= 1):
             raise ValueError(f"target_rate is a share of steps, between 0 and 1, got {target_rate!r}.")
-        self._controller = PIDPrice(target_rate, _GAIN, _FIRST_PRICE, _HIGHEST_PRICE)
+        if not (_is_number(clearance) and 0 <= clearance <= 1):
+            raise ValueError(f"clearance is a share of a half-width, between 0 and 1, got {clearance!r}.")
+        self._pull, self._clearance = float(pull), float(clearance)
+        self._controller = PIDPrice(target_rate, _GAIN, _FIRST_PRICE, *self._PRICE_RANGE)
         self._unit, self._return_spread = RewardUnit(), RunningMeanStd()
-        self._steps = self._corrected = self._leaning = 0  # since the price was last updated
-        self._pull, self._loss_weight = float(pull), 0.0
         self._hook: Any = None
         self._taught: Any = None
 
     @property
     def price(self) -> float:
-        """Of one corrected step, in root mean squares of the reward."""
+        """Of one step on which the policy leans on the shield, in root mean squares of the reward."""
         return self._controller.price
 
     def _on_training_start(self) -> None:
         self._own_space = _checked_action_space(self.model)
-        self._shield_space = _shield_action_space(self.training_env)
+        self._shield_space, self._plant = _shield_units(self.training_env)
         self._returns = np.zeros(self.training_env.num_envs)
+        self._was_corrected = np.zeros(self.training_env.num_envs, bool)
         if self._taught is not self.model.policy:
             self._taught = self.model.policy
-            self._corrections = Corrections(self._taught)
+            self._corrections = Corrections(self._taught, self._EDGES_KEPT, self._MARGIN)
+            self._steps = self._corrected = self._leaning = 0  # since the price was last updated
+            self._size_price, self._loss_weight = _PRICE_OF_SIZE, 0.0
 
     def _on_rollout_start(self) -> None:
         self._stop_pulling()
@@ -76,21 +99,34 @@ class ShieldTeacher(BaseCallback):
     def _on_step(self) -> bool:
         proposed, applied = self._actions()
         sizes = np.linalg.norm(proposed - applied, axis=1)
-        is_corrected = sizes > _ROUNDING
-        if is_corrected.any():
-            observations = rows_of(self.model._last_obs, is_corrected)
-            edges = edges_between(proposed[is_corrected], applied[is_corrected])
-            self._corrections.add(observations, edges)
-            self._leaning += self._corrections.count_beyond(observations, edges)
+        step = Corrected(sizes, sizes > _ROUNDING, np.zeros(len(sizes), bool))
+        if (rows := step.is_corrected).any():
+            observations = rows_of(self.model._last_obs, rows)
+            edges = edges_between(proposed[rows], applied[rows])
+            step.leans[rows] = self._corrections.is_beyond(observations, edges)
+            kept = self._shows_an_edge(step)[rows]
+            self._corrections.add(rows_of(observations, kept), edges[kept])
+        self._was_corrected = step.is_corrected & ~self.locals["dones"]
         self._steps += len(sizes)
-        self._corrected += int(is_corrected.sum())
-        self._charge(self.price * is_corrected + _PRICE_OF_SIZE * sizes**2)
+        self._corrected += int(step.is_corrected.sum())
+        self._leaning += int(step.leans.sum())
+        self._charge(self._charges(step))
         return True
+
+    def _shows_an_edge(self, step: Corrected) -> np.ndarray:
+        """Only the first of a run of corrections. Later ones leave so little room that a pull chatters."""
+        return step.is_corrected & ~self._was_corrected
+
+    def _charges(self, step: Corrected) -> np.ndarray:
+        near = nearness(self._plant, self.locals["infos"], self._clearance)
+        return self.price * (step.leans + near) + self._size_price * step.sizes**2
 
     def _on_rollout_end(self) -> None:
         if self._steps >= _STEPS_BETWEEN_UPDATES:
             self._controller.update(self._leaning / self._steps)
             self._loss_weight = self._pull * self._corrected / self._steps  # as in a mean over all steps
+            # The size guides an agent that is corrected whatever it tries, and would make a good one timid.
+            self._size_price = _PRICE_OF_SIZE * self._corrected / self._steps
             self.logger.record("shield/leaning_rate", self._leaning / self._steps)
             self.logger.record("shield/price", self.price)
             self._steps = self._corrected = self._leaning = 0
@@ -143,6 +179,10 @@ class ShieldTeacher(BaseCallback):
             self._hook = None
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number)
+
+
 def _length(tensors: Sequence[torch.Tensor]) -> float:
     return float(torch.cat([each.ravel() for each in tensors]).norm())
 
@@ -156,10 +196,10 @@ def _checked_action_space(model: Any) -> gym.spaces.Box:
     return model.action_space
 
 
-def _shield_action_space(venv: VecEnv) -> Any:
-    """The units of `info["shield_action"]`, which are not the agent's if a wrapper rescales actions."""
+def _shield_units(venv: VecEnv) -> tuple[Any, Plant]:
+    """The shield's action space, which is not the agent's if a wrapper rescales actions, and its plant."""
     if (shield := unwrap_vec_wrapper(venv, VecPCBFShield)) is not None:
-        return shield.action_space
+        return shield._pcbf_units
     if not all(venv.env_is_wrapped(PCBFShield)):
         raise ValueError("ShieldTeacher needs a shield. Wrap the environment in PCBFShield or VecPCBFShield.")
-    return venv.env_method("get_wrapper_attr", "_pcbf_action_space", indices=0)[0]
+    return venv.env_method("get_wrapper_attr", "_pcbf_units", indices=0)[0]

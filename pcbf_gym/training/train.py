@@ -12,6 +12,7 @@ from pcbf_gym.training.agent import Agent, build_model
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import MAX_ENVS
 from pcbf_gym.training.recorder import VecRecorder
+from pcbf_gym.training.released_teacher import ReleasedTeacher
 from pcbf_gym.training.scaling import Scaling, VecScaling, measure_observations
 from pcbf_gym.training.settings import RunSettings
 from pcbf_gym.training.subject import Subject
@@ -57,7 +58,8 @@ def train(
         elif "multiplier_rate" in options:
             callback = LagrangeMultiplier(charged, options["multiplier_rate"], options["cost_limit"])
     elif settings.method == "taught":
-        callback = ShieldTeacher(options["pull"], options["target_rate"])
+        teacher = ShieldTeacher if "clearance" in options else ReleasedTeacher
+        callback = teacher(options["pull"], options["target_rate"], options.get("clearance", 0.0))
     venv = VecScaling(venv, scaling)
     if options.get("normalize_reward"):
         # Unclipped, or the charge for diverging would be cut short.

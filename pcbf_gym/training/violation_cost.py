@@ -13,8 +13,8 @@ from pcbf_gym.training.adaptive_price import PIDPrice, RewardUnit
 _STEPS_BETWEEN_UPDATES = 500
 # A controller that aimed at the limit itself would end above it half of the time.
 _SHARE_OF_LIMIT_AIMED_AT = 0.7
-# In units of the reward. At the highest the task is drowned, and more would only delay the way back.
-_FIRST_PRICE, _HIGHEST_PRICE = 1.0, 100.0
+# In units of the reward. A price beyond the range would do nothing but delay the way back.
+_FIRST_PRICE, _PRICE_RANGE = 1.0, (0.01, 100.0)
 
 
 class VecViolationCost(VecEnvWrapper):
@@ -114,7 +114,7 @@ class PIDMultiplier(_Multiplier):
 
     def __init__(self, charged: VecViolationCost, gain: float, limit: float) -> None:
         super().__init__(charged)
-        self._controller = PIDPrice(_SHARE_OF_LIMIT_AIMED_AT * limit, gain, _FIRST_PRICE, _HIGHEST_PRICE)
+        self._controller = PIDPrice(_SHARE_OF_LIMIT_AIMED_AT * limit, gain, _FIRST_PRICE, *_PRICE_RANGE)
         charged.price = self._controller.price
 
     def _next_price(self) -> float:

@@ -4,13 +4,16 @@ import dataclasses
 import shlex
 import shutil
 
+import gymnasium as gym
 import pytest
 
 from experiments import study as published
 from pcbf_gym.cli import main
-from pcbf_gym.training import Study, load_study
+from pcbf_gym.training import Study, load_agent, load_study
 from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, DEFAULT_STEPS, METHOD_DEFAULTS
 from pcbf_gym.training.store import load_run
+from pcbf_gym.training.subject import Subject
+from pcbf_gym.training.train import train
 from tests.training.toy_studies import FIXTURE, tiny_study
 
 # Release 19a7c80 made this folder with this command. Never regenerate it.
@@ -143,6 +146,17 @@ def test_a_stored_study_with_its_own_defaults_file_opens_and_extends(tmp_path, m
     other = asked_for("compare --env Other-v0 --methods lagrangian", folder)["Other-v0/ppo-lagrangian-seed0"]
     assert (other.hyperparameters["cost_limit"], other.hyperparameters["gamma"]) == (0.01, 0.9)
     assert "multiplier_gain" in other.hyperparameters
+
+
+def test_a_stored_taught_run_without_a_clearance_trains_as_its_release_did():
+    folder = WITH_DEFAULTS / "PCBFLinear-v0/ppo-taught-seed0"
+    released = load_run(folder)
+    repeated = train(released.settings, Subject.named("PCBFLinear-v0"))
+    stored = load_agent(folder, gym.make("PCBFLinear-v0"))
+    ours, theirs = (each.model.policy.state_dict() for each in (repeated.agent, stored))
+    # Another machine's rounding moves a weight by far less than this, and today's rule by 0.006.
+    assert max((ours[name] - theirs[name]).abs().max() for name in ours) < 1e-3
+    assert repeated.facts["final_multiplier"] == pytest.approx(released.training["final_multiplier"], 0.01)
 
 
 def test_a_new_study_records_its_defaults(tmp_path, monkeypatch):

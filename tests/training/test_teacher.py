@@ -1,3 +1,5 @@
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -66,14 +68,67 @@ def test_an_edge_passes_through_the_applied_action_and_faces_the_proposal():
     np.testing.assert_allclose(edges, [[0.6, 0.8, 0.52]])
 
 
-@pytest.mark.parametrize(("mean", "leans", "loss"), [(2.0, 1, 0.8), (0.45, 0, 0.025), (-0.5, 0, 0.0)])
+@pytest.mark.parametrize(
+    ("mean", "leans", "loss"), [(2.0, True, 0.8), (0.45, False, 0.025), (-0.5, False, 0.0)]
+)
 def test_only_a_mean_beyond_the_edge_or_within_its_margin_is_pulled(mean, leans, loss):
     policy = ppo(tempted()).policy
     torch.nn.init.constant_(policy.action_net.bias, mean)
-    corrections, seen, edge = Corrections(policy), np.float32([[0.0]]), np.array([[1.0, -0.25]])
+    corrections = Corrections(policy, kept=10, margin=0.05)
+    seen, edge = np.float32([[0.0]]), np.array([[1.0, -0.25]])
     corrections.add(seen, edge)
-    assert corrections.count_beyond(seen, edge) == leans
+    assert corrections.is_beyond(seen, edge).tolist() == [leans]
     assert corrections.loss().item() == pytest.approx(loss, abs=1e-6)
+
+
+def frozen_at(mean, noise, teacher):
+    """After one rollout of two episodes by a policy that cannot learn."""
+    model = ppo(PCBFShield(tempted()), learning_rate=0.0)
+    torch.nn.init.zeros_(model.policy.action_net.weight)
+    torch.nn.init.constant_(model.policy.action_net.bias, mean)
+    torch.nn.init.constant_(model.policy.log_std, np.log(noise))
+    return model.learn(50, callback=teacher)
+
+
+class Watched(ShieldTeacher):
+    steps = ()
+
+    def _charge(self, charges):
+        proposed, applied = self.locals["clipped_actions"], self.locals["infos"][0]["shield_action"]
+        self.steps += ((proposed.item(), applied.item(), charges.item()),)
+        super()._charge(charges)
+
+
+@pytest.mark.parametrize(("mean", "leaning_price"), [(0.3, 0.0), (0.7, 0.3)])
+def test_the_charge_is_for_leaning_nearness_and_size_and_noise_is_no_leaning(mean, leaning_price):
+    frozen_at(mean, 0.4, teacher := Watched(clearance=0.2))
+    proposed, applied, charges = np.transpose(teacher.steps)
+    # Half-widths: 1.25 of the state, so the clearance begins at 0.25, and 2 of the action.
+    near, size = np.maximum(applied - 0.25, 0) / 0.25, (proposed - applied) / 2
+    assert 10 < (size > 0).sum() < 40
+    np.testing.assert_allclose(charges, leaning_price * (size > 0) + 0.3 * near + 3 * size**2, atol=1e-6)
+
+
+def test_a_run_of_corrections_shows_one_edge_and_each_episode_begins_another():
+    frozen_at(2.0, 0.01, teacher := ShieldTeacher())
+    assert teacher._corrections._memory.size() == 2
+
+
+def test_a_wider_clearance_keeps_the_agent_further_from_the_bound():
+    def learnt_action(clearance):
+        env = PlantEnv(FOLLOWER, reward=lambda state, action: 5 + state[0], episode_steps=25)
+        model = ppo(VecPCBFShield(DummyVecEnv([lambda: copy.deepcopy(env)] * 4)))
+        model.learn(1600, callback=ShieldTeacher(clearance=clearance))
+        return model.predict(np.float32([0.0]), deterministic=True)[0].item()
+
+    assert learnt_action(0.6) < 0.0 < learnt_action(0.0)
+
+
+def test_one_teacher_can_teach_a_second_agent():
+    teacher = ShieldTeacher()
+    ppo(PCBFShield(tempted())).learn(100, callback=teacher)
+    never_corrected = frozen_at(-0.5, 0.01, teacher)
+    assert never_corrected.num_timesteps == 50 and teacher._corrections._memory.size() == 0
 
 
 class InDict(gym.ObservationWrapper):
@@ -88,9 +143,8 @@ class InDict(gym.ObservationWrapper):
 def test_dict_observations_a_second_call_and_saving(tmp_path):
     model = ppo(InDict(PCBFShield(tempted())), "MultiInputPolicy")
     teacher = ShieldTeacher()
-    first_price = teacher.price
     model.learn(100, callback=teacher).learn(100, callback=teacher)
-    assert teacher.price != first_price
+    assert teacher._loss_weight > 0
     assert not model.policy.optimizer._optimizer_step_pre_hooks
     model.save(tmp_path / "model")
     np.testing.assert_array_equal(weights(PPO.load(tmp_path / "model")), weights(model))
@@ -115,10 +169,11 @@ def test_what_it_cannot_teach_is_refused(make_model, message):
         make_model().learn(50, callback=ShieldTeacher())
 
 
-@pytest.mark.parametrize("rate", [-0.1, 2, float("nan"), "low"])
-def test_a_target_that_is_no_share_is_refused(rate):
-    with pytest.raises(ValueError, match="between 0 and 1"):
-        ShieldTeacher(target_rate=rate)
+@pytest.mark.parametrize("name", ["target_rate", "clearance"])
+@pytest.mark.parametrize("share", [-0.1, 2, float("nan"), "low"])
+def test_what_is_no_share_is_refused(name, share):
+    with pytest.raises(ValueError, match=f"{name} is a share .* between 0 and 1"):
+        ShieldTeacher(**{name: share})
 
 
 @pytest.mark.parametrize("pull", [-1, float("inf"), None])
