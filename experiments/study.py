@@ -11,21 +11,20 @@ from pathlib import Path
 if not __package__:  # run as a file, it must still find `experiments` and `envs`
     sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from experiments.tasks import TASKS
+from experiments.tasks import KEY_OF, TASKS
 from pcbf_gym.report import write_report
 from pcbf_gym.report.comparison import group
 from pcbf_gym.report.figures import overview
 from pcbf_gym.training import Study, load_study
 
 PAPER_TASKS = ("linear", "nonlinear")
-METHOD_OF = {"violation_penalty": "penalty", "multiplier_gain": "lagrangian", "pull": "taught"}
-# From experiments/tune.py. docs/results.md says how they were chosen.
+# What experiments/tune.py chooses.
 TUNED = {
-    "linear": {"violation_penalty": 4.0, "multiplier_gain": 0.1, "pull": 10.0},
-    "nonlinear": {"violation_penalty": 0.5, "multiplier_gain": 0.01, "pull": 10.0},
-    "cartpole": {"violation_penalty": 10.0, "multiplier_gain": 0.1, "pull": 10.0},
-    "point-goal": {"violation_penalty": 0.5, "multiplier_gain": 0.1, "pull": 3.0},
-    "pendulum": {"violation_penalty": 2.0, "multiplier_gain": 0.1, "pull": 10.0},
+    "linear": {"violation_penalty": 3.0, "multiplier_gain": 0.03, "pull": 10.0},
+    "nonlinear": {"violation_penalty": 0.25, "multiplier_gain": 0.01, "pull": 10.0},
+    "cartpole": {"violation_penalty": 2.0, "multiplier_gain": 0.02, "pull": 3.0},
+    "point-goal": {"violation_penalty": 0.8, "multiplier_gain": 0.05, "pull": 1.0},
+    "pendulum": {"violation_penalty": 1.4, "multiplier_gain": 0.1, "pull": 3.0},
 }
 
 
@@ -65,7 +64,7 @@ def keeping_stored_settings(study: Study, out: Path) -> Study:
     begun = {run.method for run in stored if run.env in study.envs and run.algo in study.algos}
     if not begun:
         return study
-    new = {key for key, method in METHOD_OF.items() if method not in begun}
+    new = {key for method, key in KEY_OF.items() if method not in begun}
     own = {key: value for key, value in study.hyperparameters.items() if key in new}
     return Study(study.envs, study.algos, study.methods, seeds=study.seeds, hyperparameters=own)
 

@@ -11,24 +11,23 @@ class Task(NamedTuple):
     shared: dict[str, Any]
 
 
-# These take longer to reach a goal than the paper's plants, so the agent must look further ahead.
-_FAR_SIGHTED = {"gamma": 0.97, "gae_lambda": 0.9}
-# The pendulum's motor is so strong that the default exploration noise would throw the cart about.
-_LITTLE_NOISE = {"policy_kwargs": {"log_std_init": -2.3}}
+# The cart must first move away from its goal to tilt the pole, so the agent must look far ahead.
+_FAR_SIGHTED = {"gamma": 0.98, "gae_lambda": 0.9}
+# A rollout of whole episodes shows a price both the start and the time spent at a bound.
+_CARTPOLE = {"n_envs": 30, "n_steps": 150, "batch_size": 900, "n_epochs": 10, "learning_rate": 2e-3}
+# Much noise finds the way round a hazard. With these the Lagrangian earns a fifth more than with less.
+_POINT_GOAL = {"gamma": 0.95, "gae_lambda": 0.8, "n_steps": 25, "policy_kwargs": {"log_std_init": -0.4}}
+# The motor is so strong that the default noise throws the cart about, and the Lagrangian misses its limit.
+_PENDULUM = {"n_envs": 20, "n_steps": 100, "policy_kwargs": {"log_std_init": -1.7}}
 
+# The hyperparameter that is tuned, for each method that is.
+KEY_OF = {"penalty": "violation_penalty", "lagrangian": "multiplier_gain", "taught": "pull"}
 TASKS = {
     "linear": Task("PCBFLinear-v0", 160_000, 5, 50, {}),
     "nonlinear": Task("PCBFNonlinear-v0", 160_000, 5, 50, {}),
-    # A rollout of whole episodes shows a price both the start and the time spent at a bound.
-    "cartpole": Task(
-        "PCBFCartPole-v0", 270_000, 3, 20, _FAR_SIGHTED | {"n_envs": 15, "n_steps": 150, "n_epochs": 10}
-    ),
-    "point-goal": Task("PCBFPointGoal-v0", 200_000, 3, 20, _FAR_SIGHTED),
+    "cartpole": Task("PCBFCartPole-v0", 900_000, 3, 100, _FAR_SIGHTED | _CARTPOLE),
+    "point-goal": Task("PCBFPointGoal-v0", 200_000, 3, 50, _POINT_GOAL),
     "pendulum": Task(
-        "envs.measured_pendulum:IdentifiedInvertedPendulum-v0",
-        100_000,
-        3,
-        20,
-        _FAR_SIGHTED | {"gamma": 0.98, "n_envs": 10, "n_steps": 200} | _LITTLE_NOISE,
+        "envs.measured_pendulum:IdentifiedInvertedPendulum-v0", 200_000, 3, 20, _FAR_SIGHTED | _PENDULUM
     ),
 }

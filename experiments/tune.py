@@ -1,39 +1,35 @@
-"""Give each method's own hyperparameter the same trial: three values on each task, with one seed.
+"""Give each method the same tuning: three values of its own hyperparameter on each task, with one seed.
 
-Some baselines have a fourth value, beyond the end at which they did best.
 The seed and the episodes are not among those of the published study.
 
     python -m experiments.tune
 """
 
 import argparse
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from experiments.tasks import TASKS, Task
-from pcbf_gym.report.comparison import mean_return, total
-from pcbf_gym.report.limits import late_episodes
+from experiments.tasks import KEY_OF, TASKS, Task
+from pcbf_gym.report.comparison import mean_return
+from pcbf_gym.report.limits import late_episodes, steps_in_violation
 from pcbf_gym.training.agent import one_torch_thread
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.evaluation import PHASES, play
-from pcbf_gym.training.hyperparameters import resolve
+from pcbf_gym.training.hyperparameters import METHOD_DEFAULTS, resolve
 from pcbf_gym.training.settings import RunSettings
 from pcbf_gym.training.subject import Subject
 from pcbf_gym.training.train import train
 
-# A fixed penalty is in the reward's own units, so each task has its own values.
-PENALTIES = {
-    "linear": (1.0, 2.0, 4.0),
-    "nonlinear": (0.5, 1.0, 2.0, 4.0),
-    "cartpole": (1.0, 3.0, 10.0, 30.0),
-    "point-goal": (0.25, 0.5, 1.0),
-    "pendulum": (1.0, 2.0, 4.0),
+# A baseline's values lie where it begins to meet its limit, since it earns most there.
+VALUES = {
+    "linear": {"penalty": (3, 4, 6), "lagrangian": (0.03, 0.05, 0.1), "taught": (3, 10, 30)},
+    "nonlinear": {"penalty": (0.25, 0.5, 1), "lagrangian": (0.003, 0.01, 0.03), "taught": (3, 10, 30)},
+    "cartpole": {"penalty": (2, 2.5, 4), "lagrangian": (0.02, 0.03, 0.05), "taught": (3, 10, 30)},
+    "point-goal": {"penalty": (0.5, 0.6, 0.8), "lagrangian": (0.03, 0.05, 0.1), "taught": (0.3, 1, 3)},
+    "pendulum": {"penalty": (1, 1.4, 2), "lagrangian": (0.03, 0.05, 0.1), "taught": (3, 10, 30)},
 }
-GAINS = dict.fromkeys(TASKS, (0.03, 0.1, 0.3)) | dict.fromkeys(
-    ["linear", "nonlinear"], (0.01, 0.03, 0.1, 0.3)
-)
-PULLS = (1.0, 3.0, 10.0)
+LIMIT = METHOD_DEFAULTS["lagrangian"]["cost_limit"]
 SEED, FIRST_EPISODE_SEED = 100, 2**29
-EPISODES = {"linear": 30, "nonlinear": 30, "cartpole": 15, "point-goal": 15, "pendulum": 15}
 
 
 class Trial(NamedTuple):
@@ -42,17 +38,18 @@ class Trial(NamedTuple):
     unshielded_violation_rate: float
 
 
-def trial(task: Task, method: str, own: dict[str, float], episodes: int) -> Trial:
+Trials = Mapping[float, Trial]  # by the value that was tried
+
+
+def trial(task: Task, method: str, own: dict[str, float]) -> Trial:
     subject, options = Subject.named(task.env), resolve("ppo", method, task.shared | own)
+    settings = RunSettings(task.env, method, task.eval_episodes, "ppo", SEED, task.steps, "safe", options)
     with one_torch_thread():
-        trained = train(
-            RunSettings(task.env, method, episodes, "ppo", SEED, task.steps, "safe", options), subject
-        )
+        trained = train(settings, subject)
 
         def held_out(phase: str) -> list[Episode]:
-            played = play(
-                subject, lambda *_: trained.agent, PHASES[phase], episodes, first_seed=FIRST_EPISODE_SEED
-            )
+            count, first = task.eval_episodes, FIRST_EPISODE_SEED
+            played = play(subject, lambda *_: trained.agent, PHASES[phase], count, first_seed=first)
             return [each.episode for each in played]
 
         late = late_episodes(trained.episodes, trained.facts["steps"])
@@ -61,23 +58,47 @@ def trial(task: Task, method: str, own: dict[str, float], episodes: int) -> Tria
         )
 
 
+def choose(trials: Mapping[str, Trials]) -> dict[str, float]:
+    """Each method's value with the best return within a limit, or else the one that comes nearest to it.
+
+    The limit of `taught` is on violations without the shield: those of the best baseline, and at most 1%.
+    """
+    chosen = {
+        method: _best_within(trials[method], lambda each: each.late_violation_rate, LIMIT)
+        for method in ("penalty", "lagrangian")
+    }
+    rivals = [trials[method][value] for method, value in chosen.items()]
+    best = max(rivals, key=lambda each: (each.late_violation_rate <= LIMIT, each.shielded_return))
+    limit = min(best.unshielded_violation_rate, LIMIT)
+    chosen["taught"] = _best_within(trials["taught"], lambda each: each.unshielded_violation_rate, limit)
+    return {KEY_OF[method]: value for method, value in chosen.items()}
+
+
+def _best_within(trials: Trials, rate: Callable[[Trial], float], limit: float) -> float:
+    return min(trials, key=lambda value: (max(rate(trials[value]), limit), -trials[value].shielded_return))
+
+
 def _violation_rate(episodes: list[Episode]) -> float:
-    return total(episodes, "violations") / total(episodes, "length")
+    return steps_in_violation(episodes) / sum(episode.length for episode in episodes)
+
+
+def _printed_trial(name: str, method: str, value: float) -> Trial:
+    result = trial(TASKS[name], method, {KEY_OF[method]: value})
+    print(
+        f"{name} {KEY_OF[method]}={value}: violations late in training {result.late_violation_rate:.2%}, "
+        f"return with the shield {result.shielded_return:.1f}, "
+        f"violations without it {result.unshielded_violation_rate:.2%}",
+        flush=True,
+    )
+    return result
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Try three values of each method's own hyperparameter.")
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
     for name in parser.parse_args().tasks:
-        for method, key, values in (
-            ("penalty", "violation_penalty", PENALTIES[name]),
-            ("lagrangian", "multiplier_gain", GAINS[name]),
-            ("taught", "pull", PULLS),
-        ):
-            for value in values:
-                late, earned, alone = trial(TASKS[name], method, {key: value}, EPISODES[name])
-                print(
-                    f"{name} {method} {key}={value}: violations late in training {late:.2%}, "
-                    f"return with the shield {earned:.1f}, violations without it {alone:.2%}",
-                    flush=True,
-                )
+        trials = {
+            method: {value: _printed_trial(name, method, value) for value in values}
+            for method, values in VALUES[name].items()
+        }
+        print(f"{name} chooses {choose(trials)}", flush=True)

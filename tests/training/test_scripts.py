@@ -26,8 +26,24 @@ def test_train_with_and_without_the_shield_then_deploy(tmp_path, capsys):
 
 
 def test_a_tuning_trial():
-    trial = tune.trial(Task("Short-v0", 100, 1, 1, TINY_PPO), "taught", {"target_rate": 0.01}, episodes=2)
+    trial = tune.trial(Task("Short-v0", 100, 1, 2, TINY_PPO), "taught", {"target_rate": 0.01})
     assert trial.late_violation_rate == 0 < trial.unshielded_violation_rate
+
+
+def test_tuning_takes_the_best_return_within_each_limit_or_else_the_nearest_to_it():
+    trials = {
+        "penalty": {1: (0.02, 99, 0.02), 2: (0.009, 80, 0.004), 3: (0.001, 70, 0.0)},
+        "lagrangian": {0.1: (0.03, 98, 0.03), 0.3: (0.02, 90, 0.02)},
+        "taught": {1: (0, 97, 0.006), 3: (0, 95, 0.004), 10: (0, 93, 0.001)},
+    }
+    chosen = tune.choose({m: {v: tune.Trial(*row) for v, row in rows.items()} for m, rows in trials.items()})
+    assert chosen == {"violation_penalty": 2, "multiplier_gain": 0.3, "pull": 3}
+
+
+def test_every_method_has_as_many_trials_and_the_study_takes_one_of_them():
+    for name, values in tune.VALUES.items():
+        assert {len(each) for each in values.values()} == {3}
+        assert all(study.TUNED[name][key] in values[method] for method, key in tune.KEY_OF.items())
 
 
 def test_the_readme_picture(tmp_path):
