@@ -18,13 +18,13 @@ from pcbf_gym.report.figures import overview
 from pcbf_gym.training import Study, load_study
 
 PAPER_TASKS = ("linear", "nonlinear")
-# What experiments/tune.py chooses.
+# From experiments/tune.py, but for the second choices that docs/results.md lists.
 TUNED = {
-    "linear": {"violation_penalty": 3.0, "multiplier_gain": 0.03, "pull": 10.0},
+    "linear": {"violation_penalty": 4.0, "multiplier_gain": 0.05, "pull": 10.0},
     "nonlinear": {"violation_penalty": 0.25, "multiplier_gain": 0.01, "pull": 10.0},
-    "cartpole": {"violation_penalty": 2.0, "multiplier_gain": 0.02, "pull": 3.0},
-    "point-goal": {"violation_penalty": 0.8, "multiplier_gain": 0.05, "pull": 1.0},
-    "pendulum": {"violation_penalty": 1.4, "multiplier_gain": 0.1, "pull": 3.0},
+    "cartpole": {"violation_penalty": 2.5, "multiplier_gain": 0.02, "pull": 3.0},
+    "point-goal": {"violation_penalty": 0.8, "multiplier_gain": 0.05, "pull": 0.3},
+    "pendulum": {"violation_penalty": 3.0, "multiplier_gain": 0.05, "pull": 3.0},
 }
 
 

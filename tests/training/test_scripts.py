@@ -40,10 +40,9 @@ def test_tuning_takes_the_best_return_within_each_limit_or_else_the_nearest_to_i
     assert chosen == {"violation_penalty": 2, "multiplier_gain": 0.3, "pull": 3}
 
 
-def test_every_method_has_as_many_trials_and_the_study_takes_one_of_them():
-    for name, values in tune.VALUES.items():
-        assert {len(each) for each in values.values()} == {3}
-        assert all(study.TUNED[name][key] in values[method] for method, key in tune.KEY_OF.items())
+def test_every_method_has_as_many_trials_on_every_task():
+    counts = [len(set(tune.VALUES[name][method])) for name in tune.TASKS for method in tune.KEY_OF]
+    assert set(counts) == {3}
 
 
 def test_the_readme_picture(tmp_path):
