@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from experiments.tasks import KEY_OF, TASKS, Task
-from pcbf_gym.report.comparison import mean_return
+from pcbf_gym.report.comparison import mean_return, total
 from pcbf_gym.report.limits import late_episodes, steps_in_violation
 from pcbf_gym.training.agent import one_torch_thread
 from pcbf_gym.training.episodes import Episode
@@ -79,7 +79,7 @@ def _best_within(trials: Trials, rate: Callable[[Trial], float], limit: float) -
 
 
 def _violation_rate(episodes: list[Episode]) -> float:
-    return steps_in_violation(episodes) / sum(episode.length for episode in episodes)
+    return steps_in_violation(episodes) / total(episodes, "length")
 
 
 def _printed_trial(name: str, method: str, value: float) -> Trial:

@@ -57,7 +57,7 @@ class Bookkeeper:
         self.actions = ActionFormat(action_space, plant, () if env_count is None else (env_count,))
         self._half_width = self.actions.half_width
         self.set_correction_penalty(correction_penalty)
-        self.plant = plant
+        self.plant, self.action_space = plant, action_space
         self.delay = checked_delay(filter_options.get("delay", 0), plant)
         self.state_error = for_each_state(filter_options.get("state_error", 0.0), "state_error", plant)
         self.safety = shield_filter(self.actions.plant, **filter_options)
@@ -188,6 +188,11 @@ class HasBookkeeper:
     """The attributes that every form of the shield offers."""
 
     _books: Bookkeeper
+
+    @property
+    def _pcbf_units(self) -> tuple[gym.Space[Any], Plant]:
+        """Of `info["shield_action"]` and `info["state"]`. Looked up through wrappers, hence the prefix."""
+        return self._books.action_space, self._books.plant
 
     @property
     def safety(self) -> SafetyFilter:

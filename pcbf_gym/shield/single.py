@@ -117,11 +117,6 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         elif self.state_fn is state_attribute:
             self._judge_starts_by(self._books.start_judge)
 
-    @property
-    def _pcbf_units(self) -> tuple[gym.Space[Any], Plant]:
-        """Of `info["shield_action"]` and `info["state"]`. Looked up through wrappers, hence the prefix."""
-        return self.action_space, self._books.plant
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
@@ -59,11 +58,6 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
         )
         self._books = self._shield.books
         self._normalizers = [wrapper for wrapper in wrappers if isinstance(wrapper, VecNormalize)]
-
-    @property
-    def _pcbf_units(self) -> tuple[gym.Space[Any], Plant]:
-        """Of `info["shield_action"]` and `info["state"]`, as on a single shield."""
-        return self.action_space, self._books.plant
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
