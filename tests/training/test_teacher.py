@@ -142,8 +142,11 @@ class InDict(gym.ObservationWrapper):
 
 def test_dict_observations_a_second_call_and_saving(tmp_path):
     model = ppo(InDict(PCBFShield(tempted())), "MultiInputPolicy")
+    torch.nn.init.constant_(model.policy.action_net.bias, 2.0)  # it leans, so the price must leave its floor
     teacher = ShieldTeacher()
+    first_price = teacher.price
     model.learn(100, callback=teacher).learn(100, callback=teacher)
+    assert teacher.price != first_price
     assert teacher._loss_weight > 0
     assert not model.policy.optimizer._optimizer_step_pre_hooks
     model.save(tmp_path / "model")
