@@ -13,7 +13,7 @@ from envs.inverted_pendulum import mujoco_state
 from experiments.safety_evidence import HOSTILE
 from pcbf_gym import PCBFShield, Plant
 from pcbf_gym.analysis.trials import run_trial
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 
 
 class Case(NamedTuple):

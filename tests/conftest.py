@@ -71,9 +71,9 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="session")
 def keep_designs_and_compiled_loops():
     """The suite builds hundreds of plants, which would push the shared ones out of the package's stores."""
-    from pcbf_gym.model import compiler  # not before the thread count is set
+    from pcbf_gym.compile import jit
 
-    compiler._MOST_KEPT = 10_000
+    jit._MOST_KEPT = 10_000
     for module in [module for name, module in sys.modules.items() if name.startswith("pcbf_gym.")]:
         for name, store in list(vars(module).items()):
             if hasattr(store, "cache_parameters") and store.cache_parameters()["maxsize"]:
@@ -84,11 +84,11 @@ def keep_designs_and_compiled_loops():
 def compile_quickly():
     """Most plants here take few steps, and optimising their code would take a tenth of the suite's time.
 
-    It changes no number, which tests/model/test_sweep.py checks. Gives the package's own setting.
+    It changes no number, which tests/compile/test_sweep.py checks. Gives the package's own setting.
     """
-    from pcbf_gym.model import compiler
+    from pcbf_gym.compile import jit
 
-    usual, compiler._MOST_INSTRUCTIONS_TO_OPTIMISE = compiler._MOST_INSTRUCTIONS_TO_OPTIMISE, 0
+    usual, jit._MOST_INSTRUCTIONS_TO_OPTIMISE = jit._MOST_INSTRUCTIONS_TO_OPTIMISE, 0
     return usual
 
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["model", "safety", "plants", "environments", "shield", "identification", "analysis", "training"]
-LAYERS += ["report", "benchmark", "cli", "__main__"]
+LAYERS = ["arrays", "compile", "sets", "tracing", "learning", "model", "safety", "plants", "environments"]
+LAYERS += ["shield", "identification", "analysis", "training", "report", "benchmark", "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "pcbf_gym").rglob("*.py"))

@@ -17,9 +17,9 @@ from pcbf_gym.analysis.features import features_of
 from pcbf_gym.analysis.forecasts import forecast_of, row_at
 from pcbf_gym.analysis.hostile import AGENTS, as_proposal
 from pcbf_gym.analysis.safe_set import draw_states
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.dialects import as_five_values
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield import PCBFShield
 from pcbf_gym.shield.actions import as_inputs

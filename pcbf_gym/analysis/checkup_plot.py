@@ -15,10 +15,10 @@ from pcbf_gym.analysis.checkup import Checkup
 from pcbf_gym.analysis.plots import BLUE, GREEN, RED
 from pcbf_gym.analysis.scene_plot import draw_faces, draw_scene
 from pcbf_gym.analysis.scenes import curved_rows, dependence, faces_in, plane_states, scene_of
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.window import state_window
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.files import write_atomically
 from pcbf_gym.model.plant import rules_of
+from pcbf_gym.model.saved.files import write_atomically
 
 SUFFIXES = (".png", ".pdf", ".svg")
 

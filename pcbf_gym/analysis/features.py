@@ -1,8 +1,8 @@
 """What a plant has beyond polytopes and a steady state, for the tools that must allow for it or refuse."""
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant
-from pcbf_gym.model.arrays import Array
 
 
 def features_of(plant: Plant) -> list[str]:

@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.forecasts import as_forecast
 from pcbf_gym.shield.with_plant import parameter_fn_of
 

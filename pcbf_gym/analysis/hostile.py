@@ -8,10 +8,10 @@ import gymnasium as gym
 import numpy as np
 
 from pcbf_gym.analysis.features import calm_input
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.forbidden import constraint_rows
 from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import FiniteSet, Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.plant import row_scales, rules_of
 from pcbf_gym.model.terminal import has_backup

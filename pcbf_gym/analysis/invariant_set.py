@@ -6,9 +6,9 @@ import numpy as np
 
 from pcbf_gym.analysis.arguments import require_type
 from pcbf_gym.analysis.features import features_of
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import essential_rows, outer_polytope
+from pcbf_gym.sets.convex import essential_rows, outer_polytope
 
 _MAX_STATES, _MAX_INPUTS = 6, 3
 _MAX_ITERATIONS, _MAX_SECONDS = 1000, 60.0

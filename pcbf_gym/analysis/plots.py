@@ -21,7 +21,7 @@ from pcbf_gym.analysis.arguments import require_type, whole_number
 from pcbf_gym.analysis.forecasts import row_at
 from pcbf_gym.analysis.safe_set import Plane, check_grid
 from pcbf_gym.analysis.tracing import Outline
-from pcbf_gym.model.arrays import Array, as_rows
+from pcbf_gym.arrays import Array, as_rows
 from pcbf_gym.safety import SafetyFilter
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.

@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.analysis.tracing import trace
+from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.environments.forbidden import constraint_rows, faces_of
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.model import Ellipsoid, Plant
-from pcbf_gym.model.arrays import Array, Indices
 from pcbf_gym.model.plant import rules_of
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 
 _GRID_POINTS, _TOLERANCE = (
     81,

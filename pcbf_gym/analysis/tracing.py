@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from contourpy import contour_generator
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 
 Membership = Callable[[Array], bool]
 

@@ -14,8 +14,8 @@ from scipy.ndimage import map_coordinates
 
 from pcbf_gym.analysis.arguments import require_type, whole_number
 from pcbf_gym.analysis.forecasts import given_or_typical, row_at
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import FiniteSet, Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.plant import rules_of
 
 _DEFAULT_POINTS = {1: 2001, 2: 201, 3: 41}

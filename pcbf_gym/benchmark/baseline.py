@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.analysis.features import features_of
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import outer_polytope
 from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.sets.convex import outer_polytope
 
 # With the slacks fixed exactly at their optimum, stage 2 has no interior, and an interior-point solver
 # fails slowly. That would flatter the filter, so the recipe gets this much room.

@@ -8,10 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design, at_typical, curved_rows, state_rows
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 
 # A small first barrier parameter keeps the warm start; the defaults are up to a third slower.
 _IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 200, "mu_init": 1e-3}

@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym import plants
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark import mujoco_pendulum
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.plants import _car, _cartpole, _point_robot, _quadrotor_2d
 
 MUJOCO = "mujoco_pendulum"

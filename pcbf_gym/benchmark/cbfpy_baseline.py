@@ -14,12 +14,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import Answer, state_rows
 from pcbf_gym.benchmark.cases import Case
 from pcbf_gym.benchmark.closed_loop import drive
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 
 # As cbfpy's README advises. JAX reads them as it is imported, which happens only in the contender's process.
 os.environ.update(

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcbf_gym.analysis.trials import AGENTS
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.cases import Case
 from pcbf_gym.benchmark.recording import BANG_BANG, EPISODE_STEPS
 from pcbf_gym.environments.window import Window
-from pcbf_gym.model.arrays import Array
 
 
 class Outcome(NamedTuple):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import Design
 from pcbf_gym.benchmark.cases import Case
 from pcbf_gym.benchmark.closed_loop import Outcome, drive
@@ -17,7 +18,6 @@ from pcbf_gym.benchmark.contenders import CBFPY, CBFPY_QPAX, FILTER, LIMITED, RE
 from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, RECOVERY, Trace, record
 from pcbf_gym.benchmark.worker import Step, Worker, build_environments, replay, replay_batch, replay_warm
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.safety import SafetyFilter
 
 # For the bang-bang agent at length 1. The other workloads get a share of each.

@@ -9,10 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import SLACK_ROOM, Answer, Design
 from pcbf_gym.model import Ellipsoid, Polytope
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 
 
 class CvxpyRecipe:

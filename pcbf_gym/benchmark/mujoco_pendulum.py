@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.versions import make_mujoco
 from pcbf_gym.identification import calibrate
 from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.model.arrays import Array
 
 PERIOD = 0.04
 

@@ -9,10 +9,10 @@ import daqp
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import Answer, Design
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 
 _LATER_WEIGHT = 1e-7  # makes the cost definite, which DAQP needs to be quick, and barely moves the action
 _UNBOUNDED = 1e30

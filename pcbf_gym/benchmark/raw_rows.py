@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.closed_loop import Outcome
 from pcbf_gym.benchmark.comparison import Comparison, Timing
 from pcbf_gym.benchmark.contenders import FILTER
 from pcbf_gym.benchmark.recording import BATCH, BATCH_SIZE
 from pcbf_gym.benchmark.results import Results
-from pcbf_gym.model.arrays import Array
 
 Row = dict[str, Any]
 

@@ -18,13 +18,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import Design
 from pcbf_gym.benchmark.cases import Case
 from pcbf_gym.benchmark.contenders import FATROP, builder
 from pcbf_gym.benchmark.recording import BATCH_SIZE, Trace
 from pcbf_gym.environments import PlantEnv
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.shield import PCBFShield
 
 ENVIRONMENTS = 40

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog, minimize
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.plant import rules_of
 
 # In half-widths. With less room than this, shrinking towards the resting input would leave next to nothing.

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array, as_flat, as_numbers
 from pcbf_gym.model import Polytope
-from pcbf_gym.model.arrays import Array, as_flat, as_numbers
-from pcbf_gym.model.disturbances import checked_disturbance_set, corner_points
-from pcbf_gym.model.hulls import PointHull
-from pcbf_gym.model.inequalities import maximise
-from pcbf_gym.model.sets import Hull
+from pcbf_gym.sets.convex import Hull
+from pcbf_gym.sets.disturbances import checked_disturbance_set, corner_points
+from pcbf_gym.sets.hulls import PointHull
+from pcbf_gym.sets.inequalities import maximise
 
 _MODES = ("uniform", "corners", None)
 _CANDIDATES = 32  # from the bounding box, which an ordinary polytope fills enough for one to hit

@@ -8,7 +8,7 @@ import numpy as np
 from pcbf_gym.model import FiniteSet, Plant, Polytope
 from pcbf_gym.model.identity import plain
 from pcbf_gym.model.plant import rules_of
-from pcbf_gym.model.sets import InputSet
+from pcbf_gym.sets.convex import InputSet
 
 _OBLIQUE_DIRECTIONS, _PROBES = 16, 256
 # Relative to the largest entry of a step. Two ways of writing one model differ by some float64 roundings.

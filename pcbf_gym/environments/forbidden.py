@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.forecasts import as_forecast
 from pcbf_gym.model.plant import rules_of
 

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array, frozen
 from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array, frozen
 from pcbf_gym.model.forecasts import as_forecast
 
 ParameterChoice: TypeAlias = ArrayLike | Callable[[np.random.Generator], ArrayLike]

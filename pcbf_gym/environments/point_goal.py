@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.tasks import Task
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.plants._point_robot import HAZARD_COUNT, HAZARD_RADIUS
 
 GOAL_RADIUS = 0.3

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.forbidden import constraint_rows, faces_of, find_edge
 from pcbf_gym.environments.judge import Judge
 from pcbf_gym.environments.parameters import current
 from pcbf_gym.environments.window import FAR, Window
 from pcbf_gym.model import Ellipsoid, Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.plant import rules_of
 
 START_KINDS = ("safe", "unsafe")

@@ -13,12 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcbf_gym.arrays import Array, Indices
+from pcbf_gym.learning.regression import sparse_fit
+from pcbf_gym.learning.terms import Factors
+from pcbf_gym.learning.transitions import Transitions
 from pcbf_gym.model import FiniteSet
-from pcbf_gym.model.arrays import Array, Indices
-from pcbf_gym.model.finite_set import MOST_ACTIONS
-from pcbf_gym.model.regression import sparse_fit
-from pcbf_gym.model.terms import Factors
-from pcbf_gym.model.transitions import Transitions
+from pcbf_gym.sets.finite_set import MOST_ACTIONS
 
 _SAMPLES = 100  # steps, from whose states the effects of all values are compared
 _FAINT = 0.05  # of the strongest effect: less is left to a model's curved terms

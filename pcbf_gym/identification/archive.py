@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pcbf_gym.arrays import Mask
 from pcbf_gym.identification.rounds import Round
+from pcbf_gym.learning.transitions import Transitions, fewest_steps
 from pcbf_gym.model import Plant
-from pcbf_gym.model.description import Mask
 from pcbf_gym.model.plant import rules_of
-from pcbf_gym.model.transitions import Transitions, fewest_steps
 
 _PLENTY = 6  # times the fewest steps that a fit needs
 

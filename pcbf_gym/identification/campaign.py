@@ -14,11 +14,11 @@ from pcbf_gym.identification.quiet import without_filter_warnings
 from pcbf_gym.identification.rounds import Collector, Round
 from pcbf_gym.identification.schedule import Schedule
 from pcbf_gym.identification.verdict import Verdict
+from pcbf_gym.learning.calibration import Calibration, confidence_bound
+from pcbf_gym.learning.diagnosis import Diagnosis, too_large
+from pcbf_gym.learning.dynamics import Learner, parameter_notes
+from pcbf_gym.learning.error_cost import HOPELESS_SHARE
 from pcbf_gym.model import Plant
-from pcbf_gym.model.calibration import Calibration, confidence_bound
-from pcbf_gym.model.diagnosis import Diagnosis, too_large
-from pcbf_gym.model.error_cost import HOPELESS_SHARE
-from pcbf_gym.model.learning import Learner, parameter_notes
 from pcbf_gym.model.plant import remodelled, rules_of
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 

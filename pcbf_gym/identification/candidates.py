@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.identification.explorers import working_point
+from pcbf_gym.learning.error_bound import ErrorBound
+from pcbf_gym.learning.error_cost import HOPELESS_SHARE, ErrorCost
+from pcbf_gym.learning.transitions import Transitions
 from pcbf_gym.model import FiniteSet, Plant, Terminal
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.error_bound import ErrorBound
-from pcbf_gym.model.error_cost import HOPELESS_SHARE, ErrorCost
 from pcbf_gym.model.plant import rules_of
 from pcbf_gym.model.terminal import has_backup
-from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter
 from pcbf_gym.safety.room import room_lost
 from pcbf_gym.shield.filtering import shield_filter

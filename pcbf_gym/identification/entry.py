@@ -19,8 +19,8 @@ from pcbf_gym.identification.start import implied_plant, starting_plant, unknown
 from pcbf_gym.model import Plant
 from pcbf_gym.model.measurements import measured_once, measured_once_by
 from pcbf_gym.model.plant import Equations
-from pcbf_gym.model.sets import InputSet, StateSet
 from pcbf_gym.model.terminal import TerminalChoice
+from pcbf_gym.sets.convex import InputSet, StateSet
 from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.sensor import StateFn
 

@@ -11,8 +11,8 @@ from pcbf_gym.identification.archive import Archive
 from pcbf_gym.identification.explorers import Explorer
 from pcbf_gym.identification.rounds import Collector, Round
 from pcbf_gym.identification.simulator import Simulator
+from pcbf_gym.learning.dynamics import standing_still
 from pcbf_gym.model import FiniteSet
-from pcbf_gym.model.learning import standing_still
 from pcbf_gym.model.plant import remodelled
 
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.plant import model_of, rules_of
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.terminal import has_backup

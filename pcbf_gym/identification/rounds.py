@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.identification.explorers import Agent, working_point
 from pcbf_gym.identification.simulator import Simulator
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
-from pcbf_gym.model.learning import driving_parameters
+from pcbf_gym.learning.dynamics import driving_parameters
+from pcbf_gym.learning.transitions import Transitions
 from pcbf_gym.model.plant import rules_of
-from pcbf_gym.model.transitions import Transitions
 from pcbf_gym.safety import SafetyFilter, Status
 
 _LONGEST_EPISODE = 300  # steps, for environments that never end one

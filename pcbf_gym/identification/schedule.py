@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
+from pcbf_gym.learning.transitions import fewest_steps
 from pcbf_gym.model import Plant
-from pcbf_gym.model.transitions import fewest_steps
 
 _DEFAULT_STEPS = 20_000
 _ROUNDS_OF_FEWEST = 6  # two to explore, two to warm up, and the rest to test

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments import dialects
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.delay import checked_delay
 from pcbf_gym.model.forecasts import without_repeats
 from pcbf_gym.model.plant import rules_of

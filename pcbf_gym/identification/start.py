@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 
 from pcbf_gym.identification.action_codes import numbered_inputs
+from pcbf_gym.learning.dynamics import standing_still
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.model.description import HUGE
-from pcbf_gym.model.learning import standing_still
-from pcbf_gym.model.sets import InputSet, StateSet
 from pcbf_gym.model.terminal import has_backup
+from pcbf_gym.sets.convex import InputSet, StateSet
 from pcbf_gym.shield.actions import check_action_space
 from pcbf_gym.shield.numbering import DiscreteSpace, Numbering
 

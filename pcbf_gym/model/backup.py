@@ -7,12 +7,12 @@ from typing import Protocol
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.rules import Rules
-from pcbf_gym.model.sets import outer_polytope
-from pcbf_gym.model.signatures import trace_with_parameters
+from pcbf_gym.arrays import Array
 from pcbf_gym.model.terminal import Terminal
-from pcbf_gym.model.trace_check import sample_around
+from pcbf_gym.sets.convex import outer_polytope
+from pcbf_gym.sets.rules import Rules
+from pcbf_gym.tracing.signatures import trace_with_parameters
+from pcbf_gym.tracing.trace_check import sample_around
 
 _ROUNDS_OF_SAMPLES = 40
 _ROUNDING = 1e-6  # in half-widths: a policy may saturate at a bound that is written in float32

@@ -10,12 +10,12 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag
 
-from pcbf_gym.model.arrays import MAX_DIMENSION, Array
+from pcbf_gym.arrays import MAX_DIMENSION, Array
 from pcbf_gym.model.backup import traced_backup
-from pcbf_gym.model.disturbances import as_skewed_box, corner_points
 from pcbf_gym.model.plant import Plant, rules_of
-from pcbf_gym.model.sets import Polytope, outer_polytope
 from pcbf_gym.model.terminal import Terminal, has_backup
+from pcbf_gym.sets.convex import Polytope, outer_polytope
+from pcbf_gym.sets.disturbances import as_skewed_box, corner_points
 
 
 def checked_delay(steps: object, plant: Plant) -> int:

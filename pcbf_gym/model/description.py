@@ -11,56 +11,25 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from pcbf_gym.model.algebra import Matrix, absolute, constant, largest_products
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.disturbances import as_skewed_box, corner_points
-from pcbf_gym.model.linearity import is_affine
-from pcbf_gym.model.periods import periods_of
-from pcbf_gym.model.rules import Rules
-from pcbf_gym.model.sets import Polytope
-from pcbf_gym.model.slopes import has_jumps, tamed
-
-Mask = NDArray[np.bool_]
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.compile.differentiable import has_jumps, tamed
+from pcbf_gym.sets.convex import Polytope
+from pcbf_gym.sets.disturbances import as_skewed_box, corner_points
+from pcbf_gym.sets.error_set import ErrorSet
+from pcbf_gym.sets.rules import Rules
+from pcbf_gym.tracing.linearity import is_affine
+from pcbf_gym.tracing.periods import periods_of
 
 HUGE = 1e18  # nobody means such a bound: it stands for infinity, as 1e20 and the float32 maximum do
-
-
-@dataclass(frozen=True)
-class Spread:
-    """Errors around zero: `segments @ t` with every `|t| <= 1`, plus the hull of `corners`' columns."""
-
-    segments: Array
-    corners: Array
-
-    @classmethod
-    def of_segments(cls, segments: Array) -> Spread:
-        return cls(segments[:, segments.any(axis=0)], np.zeros((len(segments), 0)))
-
-    @property
-    def is_zero(self) -> bool:
-        return not (self.segments.size or self.corners.size)
-
-    def in_units(self, scale: Array) -> Spread:
-        return Spread(self.segments / scale[:, None], self.corners / scale[:, None])
-
-    def support(self, rows: Matrix) -> Matrix:
-        """The most that an error can add to each row, as a column."""
-        most = rows @ constant(np.zeros((len(self.segments), 1)), rows)
-        if self.segments.size:
-            ones = constant(np.ones((self.segments.shape[1], 1)), rows)
-            most = most + absolute(rows @ constant(self.segments, rows)) @ ones
-        if self.corners.size:
-            most = most + largest_products(rows, self.corners)
-        return most
 
 
 class Local(NamedTuple):
     """The model's values at a stage, and their slopes along `(x, u)`."""
 
     successor: Array
-    successor_slope: Array
+    successor_jacobian: Array
     rows: Array
-    row_slopes: Array
+    row_jacobians: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +46,7 @@ class Model:
     soft_count: int
     low: Array
     high: Array
-    disturbance: Spread
+    disturbance: ErrorSet
     parameters: Array = field(default_factory=lambda: np.zeros(0))
     actions: Array | None = None  # the rows of a finite input set; `rows` then has the box around them
     backup: ca.Function | None = None  # from `(x, p)` to the input of the stages that a plan does not choose
@@ -205,7 +174,7 @@ class Model:
         return tamed(self.rows)
 
     @cached_property
-    def tangent(self) -> ca.Function:
+    def local_function(self) -> ca.Function:
         """From a stage to the entries of `Local`."""
         z = self.symbol()
         successor, rows, chosen = self.smooth_successor(z), self.smooth_rows(z), z[: self.size]
@@ -238,10 +207,10 @@ class Model:
         return np.concatenate([chosen, parameters], axis=-1)
 
     def local(self, chosen: Array) -> Local:
-        successor, successor_slope, rows, row_slopes = (
-            part.full() for part in self.tangent(self.stage(chosen))
+        successor, successor_jacobian, rows, row_jacobians = (
+            part.full() for part in self.local_function(self.stage(chosen))
         )
-        return Local(successor.ravel(), successor_slope, rows.ravel(), row_slopes)
+        return Local(successor.ravel(), successor_jacobian, rows.ravel(), row_jacobians)
 
     def successors(self, chosen: Array) -> Array:
         """For rows of `(x, u)`."""
@@ -271,15 +240,15 @@ def _dependence(function: ca.Function) -> Mask:
     return np.asarray(ca.DM(function.jac_sparsity(0, 0), 1).full() > 0)
 
 
-def _centred(disturbances: Polytope | None, state_dim: int) -> tuple[Array, Spread]:
+def _centred(disturbances: Polytope | None, state_dim: int) -> tuple[Array, ErrorSet]:
     if disturbances is None:
-        return np.zeros(state_dim), Spread.of_segments(np.zeros((state_dim, 0)))
+        return np.zeros(state_dim), ErrorSet.of_segments(np.zeros((state_dim, 0)))
     if not disturbances.is_box:
         if (skewed := as_skewed_box(disturbances)) is not None:
-            return skewed[0], Spread.of_segments(skewed[1])
+            return skewed[0], ErrorSet.of_segments(skewed[1])
         with contextlib.suppress(ValueError):  # with too many corners to list, the box around it will do
             corners = corner_points(disturbances)
             middle = corners.mean(axis=0)
-            return middle, Spread(np.zeros((state_dim, 0)), (corners - middle).T)
+            return middle, ErrorSet(np.zeros((state_dim, 0)), (corners - middle).T)
     low, high = disturbances.bounding_box
-    return (low + high) / 2, Spread.of_segments(np.diag(high - low) / 2)
+    return (low + high) / 2, ErrorSet.of_segments(np.diag(high - low) / 2)

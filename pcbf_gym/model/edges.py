@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 from pcbf_gym.model.description import Model
 
 _DISTANCES = np.geomspace(1e-9, 1e12, 337)  # each a seventh more than the last, whatever the units
@@ -50,7 +50,7 @@ def _allowed_point(model: Model) -> Array | None:
         if (local.rows <= 0).all():
             return point
         worst = int(np.argmax(local.rows))
-        slope = local.row_slopes[worst] if local.row_slopes[worst].any() else np.ones(model.size)
+        slope = local.row_jacobians[worst] if local.row_jacobians[worst].any() else np.ones(model.size)
         point = np.clip(point - 1.1 * local.rows[worst] * slope / slope.dot(slope), model.low, model.high)
     return None
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from pcbf_gym.model.arrays import Array, frozen
-from pcbf_gym.model.description import HUGE, Mask, Model
+from pcbf_gym.arrays import Array, Mask, frozen
+from pcbf_gym.model.description import HUGE, Model
 from pcbf_gym.model.edges import edge_points
 from pcbf_gym.model.scales import Bounds
 
@@ -76,7 +76,7 @@ def states_that_matter(model: Model, bounds: Bounds) -> Mask:
     """Those that some bound depends on, however indirectly. Huge bounds do not count."""
     local = model.local(np.clip(0.0, bounds.low, bounds.high))
     return model.states_that_affect(
-        ~(-local.rows >= HUGE * np.abs(local.row_slopes).sum(axis=1)) | ~model.linear_rows
+        ~(-local.rows >= HUGE * np.abs(local.row_jacobians).sum(axis=1)) | ~model.linear_rows
     )
 
 
@@ -87,13 +87,13 @@ class _Search:
         self._model, self._scale, self._settled, self._inset = model, bounds.size, settled, inset
         self._middle = bounds.middle
         local = model.local(self._middle)
-        widths = np.linalg.norm(local.row_slopes * self._scale, axis=1)
+        widths = np.linalg.norm(local.row_jacobians * self._scale, axis=1)
         if not model.has_linear_rows:  # a round row is flat in its middle
             edge_slopes = edge_points(model, self._middle, self._scale)[1]
             widths[~model.linear_rows] = np.median(np.linalg.norm(edge_slopes * self._scale, axis=2), axis=1)
         self._widths = np.where(widths > 0, widths, 1.0)
         for row in np.flatnonzero((inset > 0) & (local.rows + inset > 0) & (widths > 0) & model.linear_rows):
-            normal = local.row_slopes[row] * (self._scale / widths[row]) ** 2
+            normal = local.row_jacobians[row] * (self._scale / widths[row]) ** 2
             self._middle = self._middle - (local.rows[row] + inset[row]) * normal
 
     def inside(self, start: Array, depth: float) -> Array | None:
@@ -119,12 +119,12 @@ class _Search:
         """`f(x, u) - x` and its slope."""
         n, point, scale = self._model.state_dim, self._point(offset), self._scale
         local = self._model.local(point)
-        slope = (local.successor_slope - np.eye(n, len(point))) * scale / scale[:n, None]
+        slope = (local.successor_jacobian - np.eye(n, len(point))) * scale / scale[:n, None]
         return ((local.successor - point[:n]) / scale[:n])[self._settled], slope[self._settled]
 
     def _rows(self, offset: Array) -> tuple[Array, Array]:
         local = self._model.local(self._point(offset))
-        return (local.rows + self._inset) / self._widths, local.row_slopes * self._scale / self._widths[
+        return (local.rows + self._inset) / self._widths, local.row_jacobians * self._scale / self._widths[
             :, None
         ]
 
@@ -148,8 +148,11 @@ class _Search:
     def _polished(self, offset: Array, touched: Mask) -> Array:
         """Newton steps take the drift, and the room in the `touched` rows, down to rounding error."""
         for _ in range(_NEWTON_STEPS):
-            (drift, drift_slope), (rows, row_slopes) = self._drift(offset), self._rows(offset)
-            slope, residual = np.vstack([drift_slope, row_slopes[touched]]), np.append(drift, rows[touched])
+            (drift, drift_slope), (rows, row_jacobians) = self._drift(offset), self._rows(offset)
+            slope, residual = (
+                np.vstack([drift_slope, row_jacobians[touched]]),
+                np.append(drift, rows[touched]),
+            )
             lengths = np.maximum(np.linalg.norm(slope, axis=1), _NEARLY_STEADY)
             offset = (
                 offset - np.linalg.lstsq(slope / lengths[:, None], residual / lengths, rcond=_DEPENDENT)[0]

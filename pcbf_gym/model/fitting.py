@@ -10,19 +10,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.calibration import Calibration, confidence_bound
-from pcbf_gym.model.confinement import confined, cut_note
-from pcbf_gym.model.coverage import covering_cuts
-from pcbf_gym.model.description import Mask, Model
-from pcbf_gym.model.diagnosis import Diagnosis, blame, too_large
+from pcbf_gym.arrays import Mask
+from pcbf_gym.learning.calibration import Calibration, confidence_bound
+from pcbf_gym.learning.confinement import confined, cut_note
+from pcbf_gym.learning.coverage import covering_cuts
+from pcbf_gym.learning.diagnosis import Diagnosis, blame, too_large
+from pcbf_gym.learning.dynamics import Learner, parameter_notes
+from pcbf_gym.learning.error_cost import HOPELESS_SHARE
+from pcbf_gym.learning.transitions import Transitions, fewest_steps
+from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import rests
-from pcbf_gym.model.error_cost import HOPELESS_SHARE
-from pcbf_gym.model.finite_set import FiniteSet
-from pcbf_gym.model.learning import Learner, parameter_notes
-from pcbf_gym.model.rules import Rules
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.terminal import has_backup
-from pcbf_gym.model.transitions import Transitions, fewest_steps
+from pcbf_gym.sets.finite_set import FiniteSet
+from pcbf_gym.sets.rules import Rules
 
 logger = logging.getLogger("pcbf_gym")
 

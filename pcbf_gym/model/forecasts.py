@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array, as_flat, as_numbers, frozen, require_finite
+from pcbf_gym.arrays import Array, as_flat, as_numbers, frozen, require_finite
 
 MOST_PARAMETERS = 1_000  # every stage of every plan carries them all
 NO_PARAMETERS = "This plant has no parameters. Leave them out, or build it with parameters=[...]."

@@ -9,9 +9,9 @@ from typing import Any, Generic, TypeVar
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.finite_set import FiniteSet
-from pcbf_gym.model.sets import Ellipsoid, Polytope
 from pcbf_gym.model.terminal import Terminal
+from pcbf_gym.sets.convex import Ellipsoid, Polytope
+from pcbf_gym.sets.finite_set import FiniteSet
 
 T = TypeVar("T")
 

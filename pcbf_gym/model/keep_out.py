@@ -15,8 +15,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.symbols.entries import as_column
-from pcbf_gym.model.symbols.values import as_traced
+from pcbf_gym.tracing.symbols.entries import as_column
+from pcbf_gym.tracing.symbols.values import as_traced
 
 __all__ = ["circle", "ellipse", "polygon"]
 

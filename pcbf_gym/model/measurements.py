@@ -14,11 +14,11 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from pcbf_gym.model.finite_set import FiniteSet
 from pcbf_gym.model.plant import Plant
 from pcbf_gym.model.probes import probed_values
-from pcbf_gym.model.sets import Ellipsoid, Polytope
 from pcbf_gym.model.terminal import has_backup
+from pcbf_gym.sets.convex import Ellipsoid, Polytope
+from pcbf_gym.sets.finite_set import FiniteSet
 
 _P = ParamSpec("_P")
 _Implied = Callable[[Mapping[str, Any]], list[Plant]]

@@ -14,26 +14,26 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import expm
 from typing_extensions import Unpack
 
-from pcbf_gym.model.arrays import Array, as_matrix, as_points, as_rows, as_vector, frozen
+from pcbf_gym.arrays import Array, as_matrix, as_points, as_rows, as_vector, frozen
+from pcbf_gym.compile.evaluator import Evaluator
+from pcbf_gym.learning.calibration import Calibration
+from pcbf_gym.learning.dynamics import standing_still
+from pcbf_gym.learning.transitions import Transitions
 from pcbf_gym.model.backup import traced_backup
-from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.description import Model
-from pcbf_gym.model.disturbances import checked_disturbance_set
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
 from pcbf_gym.model.fitting import fit_logs, inherited_from
 from pcbf_gym.model.forecasts import NO_PARAMETERS, as_forecast, typical_parameters
 from pcbf_gym.model.identity import Keyed, by_value
-from pcbf_gym.model.integration import checked_time_step, discretise
-from pcbf_gym.model.kernel import Evaluator
-from pcbf_gym.model.learning import standing_still
-from pcbf_gym.model.linearity import is_affine
-from pcbf_gym.model.rules import Rules, check_sets
 from pcbf_gym.model.saved import plant_file
 from pcbf_gym.model.scales import Bounds
-from pcbf_gym.model.sets import InputSet, Polytope, StateSet, outer_polytope
-from pcbf_gym.model.signatures import trace_with_parameters
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
-from pcbf_gym.model.transitions import Transitions
+from pcbf_gym.sets.convex import InputSet, Polytope, StateSet, outer_polytope
+from pcbf_gym.sets.disturbances import checked_disturbance_set
+from pcbf_gym.sets.rules import Rules, check_sets
+from pcbf_gym.tracing.integration import checked_time_step, discretise
+from pcbf_gym.tracing.linearity import is_affine
+from pcbf_gym.tracing.signatures import trace_with_parameters
 
 Equations = Callable[..., Any]
 

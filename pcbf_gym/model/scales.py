@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array, frozen
-from pcbf_gym.model.description import HUGE, Mask, Model
+from pcbf_gym.arrays import Array, Mask, frozen
+from pcbf_gym.model.description import HUGE, Model
 from pcbf_gym.model.edges import chords
 
 _SHORT_RUN, _LONG_RUN = 60, 1_000  # steps: an ordinary horizon, and the longest automatic one
@@ -45,7 +45,7 @@ class Bounds:
         near_zero = np.concatenate([np.clip(0.0, low[:n], high[:n]), inputs])
         settled = _settled(model, near_zero)
         A, B = np.hsplit(
-            np.nan_to_num(model.local(near_zero if settled is None else settled).successor_slope), [n]
+            np.nan_to_num(model.local(near_zero if settled is None else settled).successor_jacobian), [n]
         )
         half_widths = np.append((high / 2 - low / 2)[:n], (model.high / 2 - model.low / 2)[n:])
         input_size = np.minimum(half_widths[n:], _MOST_CROSSINGS * _inputs_that_cross(B, half_widths[:n]))
@@ -72,7 +72,7 @@ def _settled(model: Model, start: Array) -> Array | None:
         if not np.isfinite(point).all():
             break
         if (np.abs(point[:n] - before) <= _SETTLED * np.abs(point - start)[:n]).all():
-            at_zero, here = (model.local(each).successor_slope for each in (start, point))
+            at_zero, here = (model.local(each).successor_jacobian for each in (start, point))
             is_like_zero = np.allclose(at_zero, here, rtol=_ALIKE, atol=0.0)
             return point if ((model.low < point) & (point < model.high)).all() and not is_like_zero else None
     return None

@@ -11,9 +11,9 @@ import casadi as ca
 import cloudpickle
 from numpy.typing import ArrayLike
 
-from pcbf_gym.model.arrays import Array, as_matrix
-from pcbf_gym.model.sets import Ellipsoid, Polytope
-from pcbf_gym.model.tracing import trace
+from pcbf_gym.arrays import Array, as_matrix
+from pcbf_gym.sets.convex import Ellipsoid, Polytope
+from pcbf_gym.tracing.trace import trace
 
 MOST_BACKUP_STEPS = 1_000  # each is a stage of every plan
 

@@ -5,7 +5,7 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
-from pcbf_gym.model.files import write_atomically
+from pcbf_gym.model.saved.files import write_atomically
 from pcbf_gym.report import formats, page, prose, tables
 from pcbf_gym.report.comparison import group
 from pcbf_gym.report.figures import galleries

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.certificate import CertifiedPlan
-from pcbf_gym.safety.problem import Problem
+from pcbf_gym.arrays import Array
+from pcbf_gym.safety.certify.certifier import CertifiedPlan
+from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.results import Plan
-from pcbf_gym.safety.solvers.bank import SolverBank, attempt
-from pcbf_gym.safety.solvers.base import Slacks, note_failure
+from pcbf_gym.safety.search.bank import SolverBank, attempt
+from pcbf_gym.safety.search.base import Slacks, note_failure
 from pcbf_gym.safety.tolerances import COST_NOISE, LEAST_GROWTH
 
 
@@ -36,8 +36,12 @@ def is_safe(solvers: SolverBank, state: Array) -> bool:
     finder = solvers.finder
     if not solvers.certificate.is_inside(state):
         return False
-    slopes_can_tell = not (solvers.problem.frame.dead_inputs.any() or solvers.guesses.escapes)
-    if finder and slopes_can_tell and attempt(finder.is_far_from_safe, state, solvers.guesses.resting(state)):
+    jacobians_can_tell = not (solvers.problem.scaling.dead_inputs.any() or solvers.guesses.escapes)
+    if (
+        finder
+        and jacobians_can_tell
+        and attempt(finder.is_far_from_safe, state, solvers.guesses.resting(state))
+    ):
         return False
     if solvers.any_safe_plan(state) is not None:
         return True

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.certificate import Attempt
+from pcbf_gym.arrays import Array
+from pcbf_gym.safety.certify.certifier import Attempt
 from pcbf_gym.safety.results import FilterResult, Status
-from pcbf_gym.safety.solvers.bank import attempt
-from pcbf_gym.safety.solvers.base import Solver
+from pcbf_gym.safety.search.bank import attempt
+from pcbf_gym.safety.search.base import Solver
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import SAME_COST
 

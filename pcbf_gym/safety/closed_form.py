@@ -2,7 +2,7 @@
 
 The states with a zero-slack plan are computed once, backwards along the horizon, by eliminating the input.
 The result is used only after a proof that it is invariant, which stands in for the rollout of each plan.
-Sets are in the units of `Frame`, counted from its steady state.
+Sets are in scaled units, counted from its steady state.
 """
 
 from __future__ import annotations
@@ -14,15 +14,15 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
+from pcbf_gym.arrays import Array
+from pcbf_gym.compile.algebra import constant
+from pcbf_gym.compile.sweep import Sweep
 from pcbf_gym.model import Polytope
-from pcbf_gym.model.algebra import constant
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.sets import essential_rows
-from pcbf_gym.model.sweep import Sweep
-from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.results import SAFE, Answers, FilterResult
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import FAR, PROOF
+from pcbf_gym.sets.convex import essential_rows
 
 MOST_STATES = 3
 _MOST_ROWS = 80
@@ -87,11 +87,11 @@ class SafeInterval:
         return bool(self.answers(state[None], np.zeros((1, 1)))[0, 0] == 1.0)
 
     def _answer(self, x: ca.SX, u: ca.SX) -> dict[str, ca.SX]:
-        frame, model = self._problem.frame, self._problem.model
-        rest, held_input = np.split(frame.rest.point, [model.state_dim])
-        room = self._h - constant(self._H[:, :-1] / frame.state_scale, x) @ (x - rest)
+        scaling, model = self._problem.scaling, self._problem.model
+        rest, held_input = np.split(scaling.rest.point, [model.state_dim])
+        room = self._h - constant(self._H[:, :-1] / scaling.state_scale, x) @ (x - rest)
         lowest, highest, free = ca.SX(model.low[-1]), ca.SX(model.high[-1]), ca.SX(np.inf)
-        for row, effect in enumerate(self._H[:, -1] / frame.input_scale):
+        for row, effect in enumerate(self._H[:, -1] / scaling.input_scale):
             if effect > 0:
                 highest = ca.fmin(highest, held_input + room[row] / effect)
             elif effect < 0:
@@ -108,10 +108,10 @@ class SafeInterval:
 
 def safe_interval(problem: Problem) -> SafeInterval | None:
     """None where the closed form does not apply, is too large or cannot be proved."""
-    frame, model, options = problem.frame, problem.model, problem.options
+    scaling, model, options = problem.scaling, problem.model, problem.options
     is_small = model.input_dim == 1 and model.state_dim <= MOST_STATES and problem.horizon <= _MOST_STAGES
     is_plain = model.is_linear and options.backend == "fast" and options.lyapunov is None
-    is_compact = ((model.high - model.low) / frame.scale < FAR).all() and not frame.resting_rows.any()
+    is_compact = ((model.high - model.low) / scaling.scale < FAR).all() and not scaling.resting_rows.any()
     if not (is_small and is_plain and is_compact):
         return None
     rows = _proved_rows(problem)
@@ -136,11 +136,11 @@ def _proved_rows(problem: Problem) -> Rows | None:
 def _terminal_rows(problem: Problem) -> list[Rows]:
     """Rows over the last stage: those of the terminal set, or of a cube within and one around its ball."""
     terminal, margins = problem.terminal, problem.terminal_part(problem.margins.aimed)
-    room = -problem.terminal_rows(problem.frame.stage).full().ravel() - margins
+    room = -problem.terminal_rows(problem.scaling.stage).full().ravel() - margins
     if not terminal.is_ball:
-        return [(problem.terminal_slopes, room + _THICKNESS * problem.is_equality)]
+        return [(problem.terminal_jacobian, room + _THICKNESS * problem.is_equality)]
     to_inner_cube = (1 - margins) * (1 - 1 / np.sqrt(terminal.row_count))
-    return [(problem.terminal_slopes, room - to_inner_cube), (problem.terminal_slopes, room)]
+    return [(problem.terminal_jacobian, room - to_inner_cube), (problem.terminal_jacobian, room)]
 
 
 def _next_states(problem: Problem, terminal_rows: Rows) -> Rows:
@@ -153,10 +153,10 @@ def _next_states(problem: Problem, terminal_rows: Rows) -> Rows:
 
 def _pairs(problem: Problem, target: Rows, stage: int) -> Rows:
     """The `(x, u)` whose successor meets `target`, and that are allowed at this stage."""
-    frame, (H, h), n = problem.frame, target, problem.model.state_dim
-    drift = (problem.model.local(frame.rest.point).successor - frame.stage[:n]) / frame.state_scale
-    room = frame.room - problem.stage_part(problem.margins.aimed)[stage]
-    return np.vstack([H @ frame.slopes, frame.row_slopes]), np.concatenate([h - H @ drift, room])
+    scaling, (H, h), n = problem.scaling, target, problem.model.state_dim
+    drift = (problem.model.local(scaling.rest.point).successor - scaling.stage[:n]) / scaling.state_scale
+    room = scaling.room - problem.stage_part(problem.margins.aimed)[stage]
+    return np.vstack([H @ scaling.jacobians, scaling.row_jacobians]), np.concatenate([h - H @ drift, room])
 
 
 def _eliminate_input(pairs: Rows) -> Rows:
@@ -182,10 +182,10 @@ def _is_invariant(problem: Problem, interval: SafeInterval, corners: Array) -> b
 
     The states where it is not empty are a convex subset of the state set, so checking corners proves it.
     """
-    frame, states = problem.frame, corners
+    scaling, states = problem.scaling, corners
     for spread in (problem.sources.rounding, problem.sources.disturbance):
         signs = np.array(list(itertools.product((-1, 1), repeat=spread.segments.shape[1])))
         for errors in (signs @ spread.segments.T, spread.corners.T):
             states = (states[:, None] + errors).reshape(-1, states.shape[1]) if len(errors) else states
-    states = frame.stage[: len(frame.A)] + frame.state_scale * states
+    states = scaling.stage[: len(scaling.A)] + scaling.state_scale * states
     return bool(interval.answers(states, np.zeros((len(states), 1)))[:, 0].all())

@@ -5,11 +5,10 @@ from __future__ import annotations
 from threading import RLock
 from typing import Protocol
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.safety.design.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.results import FilterResult, Plan
-from pcbf_gym.safety.solvers.base import Memory
-from pcbf_gym.safety.terminal.terminal_set import TerminalSet
+from pcbf_gym.safety.search.base import Memory
 
 
 class Engine(Protocol):

@@ -12,22 +12,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array, Mask, as_numbers, as_rows, as_vector, require_finite
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array, as_numbers, as_rows, as_vector, require_finite
 from pcbf_gym.model.backup import traced_backup
-from pcbf_gym.model.description import Mask
-from pcbf_gym.model.disturbances import is_within
 from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
 from pcbf_gym.model.plant import model_of
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
-from pcbf_gym.safety.design import design
+from pcbf_gym.safety.design.planning_problem import design
+from pcbf_gym.safety.design.terminal.choice import suits_disturbances
 from pcbf_gym.safety.engine import Engine
 from pcbf_gym.safety.finite.entry import choosing
 from pcbf_gym.safety.options import Options, check_horizon
 from pcbf_gym.safety.planning import Planning, planning_for
 from pcbf_gym.safety.results import Answers, BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
-from pcbf_gym.safety.solvers.base import Memory
-from pcbf_gym.safety.terminal.choice import suits_disturbances
+from pcbf_gym.safety.search.base import Memory
+from pcbf_gym.sets.disturbances import is_within
 
 logger = logging.getLogger("pcbf_gym")
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 from pcbf_gym.safety.best_effort import best_effort
 from pcbf_gym.safety.recovery import recover, recover_by_reference
 from pcbf_gym.safety.results import FilterResult
-from pcbf_gym.safety.solvers.bank import SolverBank
-from pcbf_gym.safety.solvers.base import Memory, note_failure
+from pcbf_gym.safety.search.bank import SolverBank
+from pcbf_gym.safety.search.base import Memory, note_failure
 from pcbf_gym.safety.staying_safe import (
     as_proposed,
     as_proposed_afresh,

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pcbf_gym.arrays import Array, as_numbers, as_vector
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array, as_numbers, as_vector
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.plant import model_of
-from pcbf_gym.model.sets import positive_definite
+from pcbf_gym.sets.convex import positive_definite
 
 MAX_HORIZON = 10_000
 MAX_PLAN_SIZE = 50_000_000  # horizon times (states + inputs) squared

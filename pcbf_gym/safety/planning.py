@@ -11,21 +11,20 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.compile.sweep import how_loops_run, traced_once
 from pcbf_gym.model.forecasts import without_repeats
-from pcbf_gym.model.sweep import how_loops_run, traced_once
 from pcbf_gym.safety import barrier
 from pcbf_gym.safety.closed_form import safe_interval
-from pcbf_gym.safety.design import horizon_note, shared_problem
+from pcbf_gym.safety.design.horizon import HORIZONS
+from pcbf_gym.safety.design.margins import RESERVE
+from pcbf_gym.safety.design.planning_problem import horizon_note, shared_problem
+from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.ladder import Ladder, TimedLadder
 from pcbf_gym.safety.options import horizon_limit
-from pcbf_gym.safety.problem import Problem
-from pcbf_gym.safety.reach import HORIZONS
 from pcbf_gym.safety.results import Answers, FilterResult, Plan
-from pcbf_gym.safety.solvers.bank import SolverBank, attempt
-from pcbf_gym.safety.solvers.base import Memory
-from pcbf_gym.safety.tube import RESERVE
+from pcbf_gym.safety.search.bank import SolverBank, attempt
+from pcbf_gym.safety.search.base import Memory
 from pcbf_gym.safety.usual_step import UsualStep
 
 logger = logging.getLogger("pcbf_gym")
@@ -50,7 +49,7 @@ class Planning:
         ladder = Ladder if problem.options.time_limit is None else TimedLadder
         self._ladder, self._long_way = ladder(self.solvers, shortcut), ladder(self.solvers, None)
         self._longer: dict[int, Planning] = {}
-        rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.frame.state_scale
+        rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.scaling.state_scale
         self.allowed_error = rounding + problem.options.margin + _misreading(problem)
         if self.terminal.kind in ("steady_state", "backup"):  # the other sets bound every state
             self.allowed_error[problem.model.counters] = np.inf
@@ -94,7 +93,7 @@ class Planning:
         return barrier.optimal_plan(self._foreseeing(forecast).solvers, state)
 
     def standing(self) -> str:
-        if self.problem.frame.is_nonholonomic:
+        if self.problem.scaling.is_nonholonomic:
             return "to first order along each plan; at rest, a push is covered for one horizon at a time"
         return "proved" if self.problem.model.is_linear else "to first order along each plan"
 
@@ -132,7 +131,7 @@ class Planning:
 
     def __reduce__(self) -> tuple[Any, ...]:
         problem = self.problem  # solvers neither pickle nor copy
-        return _rebuilt, (problem.frame, problem.free_steps, problem.terminal, problem.options)
+        return _rebuilt, (problem.scaling, problem.free_steps, problem.terminal, problem.options)
 
 
 def planning_for(problem: Problem) -> Planning:
@@ -148,7 +147,7 @@ def _rebuilt(*design: Any) -> Planning:
 
 @lru_cache(maxsize=16)
 def _lengthened(problem: Problem, horizon: int) -> Problem:
-    return Problem(problem.frame, horizon, problem.terminal, problem.options)
+    return Problem(problem.scaling, horizon, problem.terminal, problem.options)
 
 
 def _horizon_for(steps: int, limit: int) -> int:
@@ -164,6 +163,6 @@ def _horizon_for(steps: int, limit: int) -> int:
 
 def _misreading(problem: Problem) -> Array:
     """The most that `state_error` can add to the model's apparent error in each state."""
-    bound, steepest = problem.options.state_error, problem.frame.steepest_state_slopes
+    bound, steepest = problem.options.state_error, problem.scaling.steepest_state_jacobians
     # The samples can miss the steepest point. The reserve has room for that.
     return bound + (1.0 if problem.model.is_linear else 1 + RESERVE / 2) * steepest @ bound

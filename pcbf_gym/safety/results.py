@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 
 
 class Status(str, Enum):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 from pcbf_gym.safety.filter import SafetyFilter
 from pcbf_gym.safety.planning import Planning
 
@@ -11,5 +11,5 @@ def room_lost(safety: SafetyFilter) -> Array:
     """The widest margin that a plan at rest keeps from each row of the state set, in the row's units."""
     assert isinstance(safety._engine, Planning), "a finite input set has no tube"
     problem = safety._engine.problem
-    margins = problem.stage_part(problem.margins.aimed).max(axis=0) * problem.frame.widths
+    margins = problem.stage_part(problem.margins.aimed).max(axis=0) * problem.scaling.widths
     return margins[: problem.model.soft_count]

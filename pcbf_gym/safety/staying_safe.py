@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcbf_gym.safety.certificate import CertifiedPlan
-from pcbf_gym.safety.escapes import Escapes
-from pcbf_gym.safety.problem import Problem
+from pcbf_gym.safety.certify.certifier import CertifiedPlan
+from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.results import SAFE, FilterResult
-from pcbf_gym.safety.solvers.allowances import NOTHING, Allowance, AsMuchAs, PartOfTheReserve
-from pcbf_gym.safety.solvers.bank import attempt
-from pcbf_gym.safety.solvers.base import Solver
+from pcbf_gym.safety.search.allowances import NOTHING, Allowance, AsMuchAs, PartOfTheReserve
+from pcbf_gym.safety.search.bank import attempt
+from pcbf_gym.safety.search.base import Solver
+from pcbf_gym.safety.search.escapes import Escapes
 from pcbf_gym.safety.step import Step
 
 _HALVINGS = 7  # to within a hundredth of the way to the proposal
@@ -94,7 +94,7 @@ def stored_plan(step: Step, fallback: bool = True) -> FilterResult | None:
 
 def _allowances(problem: Problem, backup: CertifiedPlan) -> list[Allowance]:
     """Where curvature has eaten into a disturbed plan's reserve, winning it back comes before the agent."""
-    if problem.model.is_linear or problem.frame.disturbance.is_zero:
+    if problem.model.is_linear or problem.scaling.disturbance.is_zero:
         return [AsMuchAs(problem, backup)]
     kept = backup.reserve_kept
     gains = (1 - kept) * np.array(_SHARES_TO_WIN_BACK if backup.padded_cost > 0 else ())
@@ -123,5 +123,5 @@ def _by_halves(
 
 
 def _distance(step: Step, plan: CertifiedPlan | None) -> float:
-    scale = step.solvers.problem.frame.input_scale
+    scale = step.solvers.problem.scaling.input_scale
     return math.inf if plan is None else float(np.linalg.norm((plan.action - step.request.wanted) / scale))

@@ -6,11 +6,11 @@ from operator import le
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.safety.certificate import CertifiedPlan
+from pcbf_gym.arrays import Array
+from pcbf_gym.safety.certify.certifier import CertifiedPlan
 from pcbf_gym.safety.results import SAFE, FilterResult, Status
-from pcbf_gym.safety.solvers.bank import SolverBank
-from pcbf_gym.safety.solvers.base import Memory, Request
+from pcbf_gym.safety.search.bank import SolverBank
+from pcbf_gym.safety.search.base import Memory, Request
 
 
 class Step:

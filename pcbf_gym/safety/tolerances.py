@@ -1,6 +1,6 @@
 """The tolerances that a status or an action depends on, each with its reason.
 
-They are in the units of `Frame`, where the inputs can move each state by about one. None of them applies to
+They are in scaled units, where the inputs can move each state by about one. None of them applies to
 a violation: a state row that is above zero has slack, however little.
 """
 

@@ -10,16 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
-from pcbf_gym.model.native.lanes import copy
-from pcbf_gym.model.native.methods import compiled
-from pcbf_gym.model.sweep import CompiledRun
-from pcbf_gym.safety.certificate import has_no_slack
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.compile.lanes import copy
+from pcbf_gym.compile.methods import compiled
+from pcbf_gym.compile.sweep import CompiledRun
+from pcbf_gym.safety.certify.certifier import has_no_slack
 from pcbf_gym.safety.results import SAFE, Answers, FilterResult
-from pcbf_gym.safety.solvers.bank import SolverBank
-from pcbf_gym.safety.solvers.base import Memory
-from pcbf_gym.safety.solvers.plain_sqp import PlainSqp
+from pcbf_gym.safety.search.bank import SolverBank
+from pcbf_gym.safety.search.base import Memory
+from pcbf_gym.safety.search.plain_sqp import PlainSqp
 from pcbf_gym.safety.step import Step
 
 _CHUNK = 64  # rows a call

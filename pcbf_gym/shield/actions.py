@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import FiniteSet, Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.shield.numbering import DiscreteSpace, Numbering, nearest_rows, rows_for
 from pcbf_gym.shield.saturation import Saturation
 

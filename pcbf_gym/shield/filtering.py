@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.delay import checked_delay, delayed, delayed_backup, padded
 from pcbf_gym.model.terminal import has_backup
 from pcbf_gym.safety import SafetyFilter

@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.environments.versions import start_of
 from pcbf_gym.model import FiniteSet, Plant
-from pcbf_gym.model.arrays import Array, Indices
 
 DiscreteSpace: TypeAlias = Discrete | MultiDiscrete
 

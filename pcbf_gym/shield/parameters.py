@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.forecasts import as_forecast
 
 ParameterFn = Callable[[Any], ArrayLike]

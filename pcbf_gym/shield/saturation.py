@@ -5,8 +5,8 @@ float32(0.4) misses 0.4, for one. So an agent that saturates is not corrected fo
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.plant import rules_of
 
 # Relative to the size of an input's bounds: one rounding to float32, and one in rescaling an action.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.model import Plant
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.plant import rules_of
-from pcbf_gym.model.rules import Rules
+from pcbf_gym.sets.rules import Rules
 
 StateFn = Callable[[Any], ArrayLike]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 
 # Relative to a parameter. Forecasts that are worked out anew each step, often in float32, agree to this.
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)

@@ -11,7 +11,7 @@ from pcbf_gym.analysis.features import features_of
 from pcbf_gym.environments import PlantEnv
 from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import Plant, Polytope
-from pcbf_gym.model.sets import outer_polytope
+from pcbf_gym.sets.convex import outer_polytope
 from pcbf_gym.training.evaluation import Policy
 
 HORIZON = 100

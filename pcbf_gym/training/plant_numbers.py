@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.environments.fingerprint import extent
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope
-from pcbf_gym.model.arrays import Array
 from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.terminal import has_backup
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from PIL import Image
 
-from pcbf_gym.model.files import write_atomically
+from pcbf_gym.model.saved.files import write_atomically
 from pcbf_gym.training.agent import load_agent, one_torch_thread
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.evaluation import FIRST_HELD_OUT_SEED, Phase, play

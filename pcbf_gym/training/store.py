@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pcbf_gym.analysis.scenes import Scene
-from pcbf_gym.model.files import staging_path, write_atomically, write_through
+from pcbf_gym.model.saved.files import staging_path, write_atomically, write_through
 from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, METHOD_DEFAULTS
 from pcbf_gym.training.settings import MPC, RANDOM, RunSettings, first_conflict

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pcbf_gym.model.files import write_atomically
+from pcbf_gym.model.saved.files import write_atomically
 from pcbf_gym.training.hyperparameters import DEFAULT_STEPS, METHOD_KEYS, defaults, resolve
 from pcbf_gym.training.released_defaults import RELEASED_DEFAULTS
 from pcbf_gym.training.settings import RunSettings

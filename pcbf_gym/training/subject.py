@@ -14,8 +14,8 @@ from pcbf_gym.analysis.scenes import curved_rows, faces_in, plane_states, rows_d
 from pcbf_gym.environments import PlantEnv
 from pcbf_gym.environments.dialects import AsGymnasium
 from pcbf_gym.environments.window import state_window
+from pcbf_gym.learning.calibration import Calibration
 from pcbf_gym.model import Plant
-from pcbf_gym.model.calibration import Calibration
 from pcbf_gym.model.measurements import Measurements
 from pcbf_gym.model.saved.records import plain_calibration
 from pcbf_gym.safety.options import for_each_state

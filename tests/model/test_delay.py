@@ -5,7 +5,7 @@ import pytest
 
 from pcbf_gym import Polytope, plants
 from pcbf_gym.model.delay import delayed, padded
-from pcbf_gym.model.disturbances import as_skewed_box
+from pcbf_gym.sets.disturbances import as_skewed_box
 
 SKEW = np.array([[1.0, 0.5], [-0.25, 1.0]])
 

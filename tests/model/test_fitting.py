@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pcbf_gym import Plant, Polytope, SafetyFilter
-from pcbf_gym.model.calibration import confidence_bound
+from pcbf_gym.learning.calibration import confidence_bound
 from tests.identification.toys import BOX, INPUTS, Toy, attacked, cart, plant_of, spring
 
 

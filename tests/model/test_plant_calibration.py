@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 from pcbf_gym import Plant, Polytope, plants
-from pcbf_gym.model.calibration import Calibration
+from pcbf_gym.learning.calibration import Calibration
 
 RECORD = Calibration("calibrate", 3000, 7, 1000, 1, 0.005, (0.1, 0.1, 0.2, 0.2))
 ERRORS = Polytope.box([-0.01, -0.01], [0.01, 0.01])

@@ -10,7 +10,7 @@ import pytest
 
 from pcbf_gym import Ellipsoid, Plant, Polytope, SafetyFilter, Terminal, plants
 from pcbf_gym.environments.fingerprint import fingerprint
-from pcbf_gym.model.calibration import Calibration
+from pcbf_gym.learning.calibration import Calibration
 from pcbf_gym.model.saved import functions
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "plant-v1.json"  # never regenerate it

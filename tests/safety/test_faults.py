@@ -17,11 +17,11 @@ import pytest
 from pcbf_gym import Polytope, SafetyFilter, UnrecoverableStateError, plants
 from pcbf_gym.analysis.trials import AGENTS
 from pcbf_gym.safety import closed_form
-from pcbf_gym.safety.solvers.base import SolverError
-from pcbf_gym.safety.solvers.qp import dense_qp
-from pcbf_gym.safety.solvers.qp.compiled_qp import CompiledQp
-from pcbf_gym.safety.solvers.qp.programme import Solution
-from pcbf_gym.safety.solvers.sqp_filter import SqpSolver
+from pcbf_gym.safety.search.base import SolverError
+from pcbf_gym.safety.search.qp import dense_qp
+from pcbf_gym.safety.search.qp.compiled_qp import CompiledQp
+from pcbf_gym.safety.search.qp.programme import Solution
+from pcbf_gym.safety.search.sqp_filter import SqpSolver
 from tests.safety.awkward_plants import AWKWARD, corner
 
 KINDS = ["status", "exception", "nan", "wrong"]
@@ -180,7 +180,7 @@ def test_faults_from_the_first_step_find_no_stored_plan_and_still_no_violation(n
     for start in sorted(
         safe,
         key=lambda x: (
-            -np.abs(safety._engine.problem.gain @ (x / safety._engine.problem.frame.state_scale)).max()
+            -np.abs(safety._engine.problem.gain @ (x / safety._engine.problem.scaling.state_scale)).max()
         ),
     )[:2]:
         safety.reset()

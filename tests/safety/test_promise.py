@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from pcbf_gym import Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.analysis.trials import AGENTS
-from pcbf_gym.safety.solvers import casadi_ipopt
+from pcbf_gym.safety.search.reference import casadi_ipopt
 from tests.safety.awkward_plants import AWKWARD, ONE, TWO, corner
 
 on_both_backends = pytest.mark.parametrize("backend", ["fast", "reference"])

@@ -6,11 +6,11 @@ from scipy.optimize import linprog
 
 from pcbf_gym import SafetyFilter, plants
 from pcbf_gym.safety.deadline import Deadline
-from pcbf_gym.safety.solvers.base import SolverError
-from pcbf_gym.safety.solvers.qp.compiled_qp import CompiledQp
-from pcbf_gym.safety.solvers.qp.daqp_qp import DaqpQp
-from pcbf_gym.safety.solvers.qp.pivoting import Pivoting
-from pcbf_gym.safety.solvers.qp.programme import UNBOUNDED, Programme
+from pcbf_gym.safety.search.base import SolverError
+from pcbf_gym.safety.search.qp.compiled_qp import CompiledQp
+from pcbf_gym.safety.search.qp.daqp_qp import DaqpQp
+from pcbf_gym.safety.search.qp.pivoting import Pivoting
+from pcbf_gym.safety.search.qp.programme import UNBOUNDED, Programme
 
 
 def in_python(programme, deadline):

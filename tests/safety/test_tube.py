@@ -8,8 +8,8 @@ import pytest
 
 from pcbf_gym import Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.analysis.trials import AGENTS
-from pcbf_gym.safety.tangent import Tangent
-from pcbf_gym.safety.tube_along import TubeAlong
+from pcbf_gym.safety.certify.linearisation import Linearisation
+from pcbf_gym.safety.certify.tube import Tube
 
 BOUNDS = {
     "cartpole": [0.001, 0.01, 0.0005, 0.01],
@@ -109,11 +109,11 @@ def test_at_rest_the_tube_along_a_plan_is_that_of_the_linearised_plant():
     """A linear plant's margins are a sum over the age of an error; these are one over pairs of stages."""
     plant = disturbed_pendulum()
     problem = SafetyFilter(plant, 20, "steady_state")._engine.problem
-    tube = TubeAlong(tangent := Tangent(problem))
-    tangent.update(), tube.update()
+    tube = Tube(linearisation := Linearisation(problem))
+    linearisation.update(), tube.update()
     np.testing.assert_allclose(tube.margins, problem.margins, rtol=1e-6, atol=1e-12)
-    tangent.plan[:, 0], tangent.plan[:, 2] = 0.9, -np.sin(0.9) / 2
-    tangent.update(), tube.update()
+    linearisation.plan[:, 0], linearisation.plan[:, 2] = 0.9, -np.sin(0.9) / 2
+    linearisation.update(), tube.update()
     assert np.abs(tube.margins.exact - problem.margins.exact).max() > 1e-3
 
 

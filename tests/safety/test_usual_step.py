@@ -5,7 +5,7 @@ import pytest
 
 from pcbf_gym import Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.safety import usual_step
-from pcbf_gym.safety.solvers.sqp_filter import SqpSolver
+from pcbf_gym.safety.search.sqp_filter import SqpSolver
 from pcbf_gym.safety.usual_step import UsualStep
 from tests.safety.awkward_plants import AWKWARD
 from tests.safety.worlds import always_safe, around, drive

@@ -7,7 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 
 from pcbf_gym import PlantEnv, Polytope, WithPlant, plants
-from pcbf_gym.model.calibration import Calibration
+from pcbf_gym.learning.calibration import Calibration
 from pcbf_gym.model.measurements import measured_once
 from pcbf_gym.training import Study
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 
 _NOT_FINITE = ("inf", "-inf", "nan")
 _T = TypeVar("_T")

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcbf_gym.model.files import write_atomically
 from pcbf_gym.model.probes import probed_values
 from pcbf_gym.model.saved import document
 from pcbf_gym.model.saved.entries import Entry
+from pcbf_gym.model.saved.files import write_atomically
 from pcbf_gym.model.saved.functions import plain_function, read_function
 from pcbf_gym.model.saved.records import plain_calibration, read_calibration
 from pcbf_gym.model.saved.regions import (

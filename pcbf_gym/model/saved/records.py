@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pcbf_gym.model.calibration import Calibration
+from pcbf_gym.learning.calibration import Calibration
 from pcbf_gym.model.saved.entries import Entry, plain_number
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array, as_flat
-from pcbf_gym.model.finite_set import FiniteSet
+from pcbf_gym.arrays import Array, as_flat
 from pcbf_gym.model.saved.entries import Entry, plain_number
 from pcbf_gym.model.saved.functions import plain_function, read_function
-from pcbf_gym.model.sets import Ellipsoid, Hull, InputSet, Polytope
 from pcbf_gym.model.terminal import Terminal, TerminalChoice
+from pcbf_gym.sets.convex import Ellipsoid, Hull, InputSet, Polytope
+from pcbf_gym.sets.finite_set import FiniteSet
 
 _POLYTOPES = {"box": ("low", "high"), "polytope": ("H", "h"), "hull": ("points",)}
 

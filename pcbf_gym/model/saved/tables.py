@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 from pcbf_gym.model.saved.entries import Entry, plain_number
 
 _LOOKUP_MODES = ("linear", "exact", "binary")  # how a cell is found, in the order of CasADi's numbers

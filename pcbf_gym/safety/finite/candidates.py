@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 
 
 class Candidate(NamedTuple):

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array, Indices
-from pcbf_gym.model.description import Mask, Model
+from pcbf_gym.arrays import Array, Indices, Mask
+from pcbf_gym.model.description import Model
+from pcbf_gym.safety.design.scaling import Scaling
+from pcbf_gym.safety.design.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.finite.candidates import Course
 from pcbf_gym.safety.finite.caution import Caution, caution, rounding
 from pcbf_gym.safety.finite.menu import Menu
@@ -16,12 +18,10 @@ from pcbf_gym.safety.finite.moving import LEADS
 from pcbf_gym.safety.finite.policies import Feedback
 from pcbf_gym.safety.finite.rollouts import Rollouts, Simulator
 from pcbf_gym.safety.finite.stage import Stage
-from pcbf_gym.safety.finite.steady import any_frame
+from pcbf_gym.safety.finite.steady import any_scaling
 from pcbf_gym.safety.finite.survey import RUNS, Choice, Survey, sample_states
 from pcbf_gym.safety.finite.tuning import Policy, policies_to_try
-from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.options import Options
-from pcbf_gym.safety.terminal.terminal_set import TerminalSet
 
 _MOST_SAMPLES, _FEWEST_SAMPLES = 192, 32
 _BUDGET = 6e9  # instructions for one round of the survey: about half a second, since most rollouts end early
@@ -69,12 +69,12 @@ class Design:
 def design(
     model: Model, options: Options, backup: ca.Function | None, horizon: int | None, tail: int | None
 ) -> Design:
-    feedback = Feedback(any_frame(model, options))
-    frame, exact = feedback.frame, caution(feedback, options, None)
+    feedback = Feedback(any_scaling(model, options))
+    scaling, exact = feedback.scaling, caution(feedback, options, None)
     policies = (
         list(policies_to_try(feedback)) if backup is None else [Policy("backup", np.zeros(feedback.size))]
     )
-    stage = Stage(feedback, backup, _clamped_rows(frame, feedback.menu.points)).function()
+    stage = Stage(feedback, backup, _clamped_rows(scaling, feedback.menu.points)).function()
     simulator = Simulator(
         stage,
         np.array([policy.numbers for policy in policies]),
@@ -82,7 +82,7 @@ def design(
         _leads(0),
         is_compiled=True,
     )
-    choice = _surveyed(frame, simulator, policies, exact)
+    choice = _surveyed(scaling, simulator, policies, exact)
     if choice is None:
         raise ValueError(_not_viable(backup is not None, exact, options))
     horizon = horizon or choice.decided
@@ -97,9 +97,9 @@ def design(
         policy_count=len(choice.policies),
         spare_steps=max([choice.length, *choice.spares.values()]) - choice.length,
         terminal=_terminal([policies[index] for index in choice.policies], tail, backup is not None),
-        allowed_error=rounding(frame) * frame.state_scale
+        allowed_error=rounding(scaling) * scaling.state_scale
         + options.margin
-        + _misreading(frame, options.state_error),
+        + _misreading(scaling, options.state_error),
         exact=exact,
         reserved=_affordable_reserve(feedback, options, simulator, choice),
         horizon=horizon,
@@ -107,17 +107,19 @@ def design(
     )
 
 
-def _surveyed(frame: Frame, simulator: Simulator, policies: list[Policy], exact: Caution) -> Choice | None:
+def _surveyed(
+    scaling: Scaling, simulator: Simulator, policies: list[Policy], exact: Caution
+) -> Choice | None:
     """Policies are compared in the first scenarios alone. Those chosen must then withstand them all."""
     few = replace(
         exact, offsets=exact.offsets[:_SURVEYED_SCENARIOS], pushes=exact.pushes[:_SURVEYED_SCENARIOS]
     )
     work = simulator.stage.n_instructions() * len(policies) * len(few.pushes) * RUNS[0]
-    states = sample_states(frame, int(np.clip(_BUDGET / work, _FEWEST_SAMPLES, _MOST_SAMPLES)))
-    choice = Survey(Rollouts(simulator, few), frame).choose(states, policies)
+    states = sample_states(scaling, int(np.clip(_BUDGET / work, _FEWEST_SAMPLES, _MOST_SAMPLES)))
+    choice = Survey(Rollouts(simulator, few), scaling).choose(states, policies)
     if choice is None or len(few.pushes) == len(exact.pushes):
         return choice
-    is_kept = Survey(Rollouts(simulator, exact), frame).keeps_safe(choice)
+    is_kept = Survey(Rollouts(simulator, exact), scaling).keeps_safe(choice)
     return choice._replace(safe_states=choice.safe_states[is_kept]) if is_kept.any() else None
 
 
@@ -149,14 +151,14 @@ def _terminal(policies: list[Policy], steps: int, is_given: bool) -> TerminalSet
     return TerminalSet(kind, description, False, None, none, 0, none, none, None, steps=steps)
 
 
-def _misreading(frame: Frame, bound: Array) -> Array:
+def _misreading(scaling: Scaling, bound: Array) -> Array:
     """The most that `state_error` adds to the model's apparent error, with a tenth for slopes not sampled."""
-    return bound + 1.1 * frame.steepest_state_slopes @ bound
+    return bound + 1.1 * scaling.steepest_state_jacobians @ bound
 
 
-def _clamped_rows(frame: Frame, actions: Array) -> Mask:
+def _clamped_rows(scaling: Scaling, actions: Array) -> Mask:
     """A row that is exactly zero after a step from a random state, and never more, is a stop in the model."""
-    model, states = frame.model, sample_states(frame, _MOST_SAMPLES)[1:]
+    model, states = scaling.model, sample_states(scaling, _MOST_SAMPLES)[1:]
     inputs = np.resize(actions, (len(states), model.input_dim))
     for _ in range(model.state_dim):  # a stop may be some steps away
         states = np.vstack([states, model.successors(np.hstack([states[-len(inputs) :], inputs]))])
@@ -175,7 +177,7 @@ def _affordable_reserve(
         if len(reserved.pushes) == 1:  # rounding alone
             break
         if (
-            Survey(Rollouts(simulator, reserved), feedback.frame).keeps_safe(choice).mean()
+            Survey(Rollouts(simulator, reserved), feedback.scaling).keeps_safe(choice).mean()
             >= _KEPT_BY_THE_RESERVE
         ):
             break

@@ -11,7 +11,7 @@ from typing import Any
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.identity import Keyed, by_value
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
-from pcbf_gym.safety.design import as_they_shape_a_design
+from pcbf_gym.safety.design.planning_problem import as_they_shape_a_design
 from pcbf_gym.safety.finite.design import Design, design
 from pcbf_gym.safety.finite.engine import Choosing
 from pcbf_gym.safety.options import Options

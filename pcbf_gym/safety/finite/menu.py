@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
-from pcbf_gym.safety.frame import Frame
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.safety.design.scaling import Scaling
 
 _FAR = 1e6  # widths: float64 still tells the actions apart from there, as it would not from infinity
 
@@ -17,9 +16,9 @@ _FAR = 1e6  # widths: float64 still tells the actions apart from there, as it wo
 class Menu:
     """An input that the set has twice goes by its first number."""
 
-    def __init__(self, frame: Frame) -> None:
-        assert frame.model.actions is not None
-        self.points, self._at_rest = frame.model.actions, frame.rest.point[frame.model.state_dim :]
+    def __init__(self, scaling: Scaling) -> None:
+        assert scaling.model.actions is not None
+        self.points, self._at_rest = scaling.model.actions, scaling.rest.point[scaling.model.state_dim :]
         widths = np.ptp(self.points, axis=0)
         self._widths = np.where(widths > 0, widths, 1.0)
         self._numbers: dict[tuple[float, ...], int] = {}

@@ -1,4 +1,4 @@
-"""How a policy's target moves with the parameters: to first order, and in the frame's units until the end."""
+"""How a policy's target moves with the parameters: to first order, and in scaled units until the end."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.algebra import constant
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
+from pcbf_gym.compile.algebra import constant
 from pcbf_gym.safety.finite.selection import least
 from pcbf_gym.safety.finite.steady import DEPENDENT, SteadyStates
 
@@ -27,8 +27,8 @@ class MovingTarget:
 
         The target balances the dynamics of now, and lies midway between the tightest of the heeded bounds.
         """
-        frame = self.steady.frame
-        count = len(frame.model.parameters)
+        scaling = self.steady.scaling
+        count = len(scaling.model.parameters)
         now, later, heeds = (
             ca.SX.sym("now", count),
             ca.SX.sym("later", len(LEADS), count),
@@ -37,7 +37,7 @@ class MovingTarget:
         step = self._balancing(now)
         for direction in self.steady.axes:
             step += self._centring(step, direction, later, heeds) * direction
-        return ca.Function("shift", [now, later, heeds], [ca.densify(step * frame.scale)])
+        return ca.Function("shift", [now, later, heeds], [ca.densify(step * scaling.scale)])
 
     @property
     def moves(self) -> bool:
@@ -48,21 +48,21 @@ class MovingTarget:
         return bool(self.shift.jac_sparsity(0, 1).nnz())
 
     def _balancing(self, now: ca.SX) -> ca.SX:
-        frame = self.steady.frame
-        successor = frame.model.successor(ca.vertcat(frame.rest.point, now))
-        changes = ca.vertsplit((successor - frame.model.successor(frame.stage)) / frame.state_scale)
-        drift = [each for each, settles in zip(changes, frame.rest.settled, strict=True) if settles]
+        scaling = self.steady.scaling
+        successor = scaling.model.successor(ca.vertcat(scaling.rest.point, now))
+        changes = ca.vertsplit((successor - scaling.model.successor(scaling.stage)) / scaling.state_scale)
+        drift = [each for each, settles in zip(changes, scaling.rest.settled, strict=True) if settles]
         cure = -np.linalg.pinv(self.steady.drift, DEPENDENT).astype(np.float64)
         return constant(cure, now) @ ca.vertcat(ca.SX(0, 1), *drift)
 
     def _centring(self, step: ca.SX, direction: Array, later: ca.SX, heeds: ca.SX) -> ca.SX | float:
         """How far to go along `direction`. From a bound with none opposite, the target keeps a unit."""
-        frame = self.steady.frame
+        scaling = self.steady.scaling
         flat = np.flatnonzero(self.steady.flat_rows)
-        effects = np.nan_to_num(frame.row_slopes[flat]) @ direction
+        effects = np.nan_to_num(scaling.row_jacobians[flat]) @ direction
         flat, effects = flat[np.abs(effects) > DEPENDENT].tolist(), effects[np.abs(effects) > DEPENDENT]
-        point = frame.rest.point + step * frame.scale
-        rows = [frame.model.rows(ca.vertcat(point, p.T)) / frame.widths for p in ca.vertsplit(later)]
+        point = scaling.rest.point + step * scaling.scale
+        rows = [scaling.model.rows(ca.vertcat(point, p.T)) / scaling.widths for p in ca.vertsplit(later)]
         if not (flat and later.numel() and ca.depends_on(rows[0][flat], later[0, :].T)):
             return 0.0
         rooms = [

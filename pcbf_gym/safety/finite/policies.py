@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.algebra import constant
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
+from pcbf_gym.compile.algebra import constant
+from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.finite.menu import Menu
 from pcbf_gym.safety.finite.moving import LEADS, MovingTarget
 from pcbf_gym.safety.finite.selection import nearest_level
 from pcbf_gym.safety.finite.steady import SteadyStates
-from pcbf_gym.safety.frame import Frame
 
 _MOST_INSTRUCTIONS_TO_TRY_ALL = 2_000  # beyond it, the slope at rest predicts what each action does
 FEW_ACTIONS = 9  # are held, by policies and in a search
@@ -31,7 +31,7 @@ class Numbers(NamedTuple):
 
     target: Any  # `(x, u)` in the plant's units
     root: Any  # of the cost matrix, for states in the plant's units
-    input_weight: Any  # for inputs in the frame's units
+    input_weight: Any  # for inputs in scaled units
     gain: Any  # from the weighted error that the target's input would leave, to the best change of it
     demand: Any  # what the outer states' offset asks of each input, as a share of what it may
     most_debt: Any  # how much of past errors is made up for, which stops a slow drift
@@ -51,11 +51,11 @@ class Scores(NamedTuple):
 class Feedback:
     """The formula of a plant's policies."""
 
-    frame: Frame
+    scaling: Scaling
 
     @cached_property
     def steady(self) -> SteadyStates:
-        return SteadyStates(self.frame)
+        return SteadyStates(self.scaling)
 
     @cached_property
     def moving(self) -> MovingTarget:
@@ -63,23 +63,23 @@ class Feedback:
 
     @cached_property
     def menu(self) -> Menu:
-        return Menu(self.frame)
+        return Menu(self.scaling)
 
     @cached_property
     def spacing(self) -> Array:
-        """The widest gap between the values of each input, in the frame's units."""
+        """The widest gap between the values of each input, in scaled units."""
         return (
-            np.array([np.diff(each).max(initial=0.0) for each in self.menu.levels]) / self.frame.input_scale
+            np.array([np.diff(each).max(initial=0.0) for each in self.menu.levels]) / self.scaling.input_scale
         )
 
     @cached_property
     def _effects(self) -> Array:
         """Of one unit of each input on the state, in the plant's units."""
-        return np.nan_to_num(self.frame.B) * self.frame.state_scale[:, None]
+        return np.nan_to_num(self.scaling.B) * self.scaling.state_scale[:, None]
 
     @cached_property
     def _shapes(self) -> Numbers:
-        n, m = self.frame.model.state_dim, self.frame.model.input_dim
+        n, m = self.scaling.model.state_dim, self.scaling.model.input_dim
         return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (n, 1), (len(LEADS), 1))
 
     @property
@@ -95,7 +95,7 @@ class Feedback:
 
         `later` has a row of parameters for each lead.
         """
-        model, target = self.frame.model, numbers.target
+        model, target = self.scaling.model, numbers.target
         if self.moving.moves:
             target = target + self.moving.shift(p, later, numbers.heeds)
         if self.steady.outer.any():
@@ -105,7 +105,7 @@ class Feedback:
         return numbers._replace(target=target)
 
     def scores(self, numbers: Numbers, x: ca.SX, debt: ca.SX, p: ca.SX, wish: ca.SX) -> Scores:
-        model, unit = self.frame.model, self.frame.input_scale
+        model, unit = self.scaling.model, self.scaling.input_scale
         at_rest = numbers.target[model.state_dim :]
         middle = model.successor(ca.vertcat(x, at_rest, p))
         actions = [wish, *self.options(at_rest + numbers.gain @ self.error(numbers, middle, debt))]
@@ -130,5 +130,5 @@ class Feedback:
         return [nearest, *menu.points[menu.spread(FEW_ACTIONS)]]
 
     def error(self, numbers: Numbers, state: ca.SX, debt: ca.SX) -> ca.SX:
-        model = self.frame.model
+        model = self.scaling.model
         return numbers.root @ model.offset(state, numbers.target[: model.state_dim]) + debt

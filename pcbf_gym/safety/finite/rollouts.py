@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array, Indices
-from pcbf_gym.model.sweep import Sweep, repeated
+from pcbf_gym.arrays import Array, Indices
+from pcbf_gym.compile.sweep import Sweep, repeated
 from pcbf_gym.safety.finite.candidates import Candidate, Course
 from pcbf_gym.safety.finite.caution import Caution
 from pcbf_gym.safety.finite.stage import COST, STATE

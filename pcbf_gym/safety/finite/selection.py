@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
 
 
 def least(values: Sequence[Any]) -> ca.SX:

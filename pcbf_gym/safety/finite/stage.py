@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.model.description import Mask
+from pcbf_gym.arrays import Mask
 from pcbf_gym.safety.finite.moving import LEADS
 from pcbf_gym.safety.finite.policies import Feedback, Scores
 from pcbf_gym.safety.finite.selection import first_least, least, pick
@@ -31,7 +31,7 @@ class Stage:
     clamped: Mask
 
     def function(self) -> ca.Function:
-        model = self.feedback.frame.model
+        model = self.feedback.scaling.model
         n, m, count = model.state_dim, model.input_dim, len(model.parameters)
         shapes = {
             "record": (STATE + 3 * n + m, 1),
@@ -48,7 +48,7 @@ class Stage:
         return ca.Function("stage", list(symbols.values()), [result], list(symbols), ["next"])
 
     def _next_record(self, given: SimpleNamespace) -> ca.SX:
-        feedback, model, p = self.feedback, self.feedback.frame.model, given.p
+        feedback, model, p = self.feedback, self.feedback.scaling.model, given.p
         x, debt, rounded = ca.vertsplit(given.record[STATE : -model.input_dim], model.state_dim)
         rounded = self._may_be_rounded(x, rounded)
         margin, rounding, guard, most_rounding = (row.T for row in ca.vertsplit(given.room))
@@ -78,36 +78,36 @@ class Stage:
 
     def _near(self, wanted: ca.SX, wish: ca.SX) -> Scores:
         """A backup's action is taken as it is, unless it is no allowed one."""
-        menu, unit = self.feedback.menu, self.feedback.frame.input_scale
+        menu, unit = self.feedback.menu, self.feedback.scaling.input_scale
         actions = [wish, *(self.feedback.options(wanted) if menu.is_grid else menu.points)]
         costs = [ca.sumsqr((wanted - action) / unit) / self.feedback.spacing.max() ** 2 for action in actions]
         return Scores(actions, costs, [])
 
     def _may_be_rounded(self, x: ca.SX, before: ca.SX) -> ca.SX:
         """A state is exact while it, and every state that it came from, has been a whole number or near."""
-        model = self.feedback.frame.model
+        model = self.feedback.scaling.model
         sources = ca.DM(model.successor.jac_sparsity(0, 0), 1)[:, : model.state_dim]
         return ca.logic_or(ca.floor(_EXACT_FRACTION * x) != _EXACT_FRACTION * x, sources @ before)
 
     def _widened(self, u: Any, x: ca.SX, p: ca.SX, margin: ca.SX, rounding: ca.SX) -> ca.SX:
         """All rows, each with the most that such errors in the state add to it, to first order."""
-        model = self.feedback.frame.model
+        model = self.feedback.scaling.model
         at = ca.SX.sym("at", model.state_dim)
-        slopes = ca.fabs(ca.substitute(ca.jacobian(model.smooth_rows(ca.vertcat(at, u, p)), at), at, x))
-        extra = slopes @ (margin + rounding)
+        jacobians = ca.fabs(ca.substitute(ca.jacobian(model.smooth_rows(ca.vertcat(at, u, p)), at), at, x))
+        extra = jacobians @ (margin + rounding)
         for row in np.flatnonzero(self.clamped).tolist():
-            extra[row] = slopes[row, :] @ margin
+            extra[row] = jacobians[row, :] @ margin
         return model.rows(ca.vertcat(x, u, p)) + extra
 
     def _slack(self, x: ca.SX, p: ca.SX, margin: ca.SX, rounding: ca.SX) -> ca.SX:
-        count = self.feedback.frame.model.soft_count
+        count = self.feedback.scaling.model.soft_count
         rows = self._widened(self.feedback.menu.points[0], x, p, margin, rounding)[:count, 0]
         is_finite = ca.fabs(ca.sum1(rows) + ca.sum1(x)) < np.inf  # a maximum would pass over NaN
         return ca.if_else(is_finite, -least([0, *ca.vertsplit(-rows)]), np.inf)
 
     def _forbidden(self, actions: list[Any], x: ca.SX, p: ca.SX, margin: ca.SX) -> list[Any]:
         """For each action, whether the input constraints rule it out."""
-        model = self.feedback.frame.model
+        model = self.feedback.scaling.model
         first = model.soft_count + 2 * model.input_dim  # after the box around the actions
         if model.row_count == first:
             return [0] * len(actions)
@@ -116,7 +116,7 @@ class Stage:
 
     def _leaves(self, successors: list[ca.SX], p: ca.SX, margin: ca.SX, rounding: ca.SX) -> list[Any]:
         """For each action, whether it breaks a flat row at once. Only rows that an action moves count."""
-        model = self.feedback.frame.model
+        model = self.feedback.scaling.model
         n = model.state_dim
         on_state = model.row_pattern.astype(float)[: model.soft_count, :n]
         on_input = model.successor_pattern.astype(float)[:, n : model.size]

@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import null_space, orth, qr
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask, Model
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import Rest, states_that_matter
 from pcbf_gym.model.scales import Bounds
-from pcbf_gym.safety.anchor import first_frame
-from pcbf_gym.safety.frame import Frame
+from pcbf_gym.safety.design.operating_point import first_scaling
+from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.tolerances import NO_ROOM
 
@@ -22,27 +22,27 @@ DEPENDENT = 1e-6  # directions and equations that differ by less only repeat eac
 _WEAK = 0.2  # of the strongest effect on a state: a fitted model has some of every other
 
 
-def any_frame(model: Model, options: Options) -> Frame:
+def any_scaling(model: Model, options: Options) -> Scaling:
     """At a steady state, else at the middle of the bounds. Simulation decides whether the plant is viable."""
     try:
-        return first_frame(model, options)
+        return first_scaling(model, options)
     except ValueError:
         bounds = Bounds.of(model)
-        return Frame.at(model, bounds, Rest(model.inner_point, states_that_matter(model, bounds)))
+        return Scaling.at(model, bounds, Rest(model.inner_point, states_that_matter(model, bounds)))
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyStates:
-    """To first order about the frame's own, and in its units."""
+    """To first order about the scaling's own, and in its units."""
 
-    frame: Frame
+    scaling: Scaling
 
     @cached_property
     def drift(self) -> Array:
         """The slope of `f(x, u) - x`, for the states that must settle."""
-        frame = self.frame
-        slopes = np.nan_to_num(np.hstack([frame.A, frame.B]))
-        return (slopes - np.eye(*slopes.shape))[frame.rest.settled]
+        scaling = self.scaling
+        jacobians = np.nan_to_num(np.hstack([scaling.A, scaling.B]))
+        return (jacobians - np.eye(*jacobians.shape))[scaling.rest.settled]
 
     @cached_property
     def slides(self) -> Array:
@@ -53,7 +53,7 @@ class SteadyStates:
     @cached_property
     def axes(self) -> Array:
         """Rows that span those of the slides that move the state. Each moves one state that no other does."""
-        on_states = self.slides[: self.frame.model.state_dim]
+        on_states = self.slides[: self.scaling.model.state_dim]
         if not on_states.size:
             return self.slides.T
         _, triangle, order = qr(on_states.T, pivoting=True)
@@ -64,37 +64,37 @@ class SteadyStates:
     @cached_property
     def unrest(self) -> Array:
         """Projects a state's offset on the part that no steady state explains, such as its speeds."""
-        n = self.frame.model.state_dim
+        n = self.scaling.model.state_dim
         along = orth(self.slides[:n], DEPENDENT)
         return np.eye(n) - along @ along.T
 
     @cached_property
     def inner_room(self) -> Array:
         """The room of each bounded state that all steady states share, such as a tilt. Else zero."""
-        frame, n = self.frame, self.frame.model.state_dim
+        scaling, n = self.scaling, self.scaling.model.state_dim
         room = (
-            np.minimum(frame.bounds.high - frame.rest.point, frame.rest.point - frame.bounds.low)
-            / frame.scale
+            np.minimum(scaling.bounds.high - scaling.rest.point, scaling.rest.point - scaling.bounds.low)
+            / scaling.scale
         )
         return np.where(np.isfinite(room[:n]) & (np.diag(self.unrest) > 0.5), room[:n], 0.0)
 
     @cached_property
     def outer(self) -> Mask:
         """The states that hardly move those. They are steered through those, so must not ask too much."""
-        is_inner, slope = self.inner_room > 0, np.abs(np.nan_to_num(self.frame.A))
+        is_inner, slope = self.inner_room > 0, np.abs(np.nan_to_num(self.scaling.A))
         np.fill_diagonal(slope, 0.0)
         for _ in slope:
             rows = slope[is_inner]
             is_inner = is_inner | (rows > np.maximum(_WEAK * rows.max(axis=1, keepdims=True), DEPENDENT)).any(
                 axis=0
             )
-        return np.asarray(~is_inner & self.frame.rest.settled & is_inner.any())
+        return np.asarray(~is_inner & self.scaling.rest.settled & is_inner.any())
 
     def ends(self) -> list[Array]:
         """The steps to the last steady states within the box, up and down each axis."""
-        frame = self.frame
+        scaling = self.scaling
         above, below = (
-            (side - frame.rest.point) / frame.scale for side in (frame.bounds.high, frame.bounds.low)
+            (side - scaling.rest.point) / scaling.scale for side in (scaling.bounds.high, scaling.bounds.low)
         )
         steps = []
         for direction in (sign * axis for axis in self.axes for sign in (1, -1)):
@@ -106,7 +106,7 @@ class SteadyStates:
     @cached_property
     def flat_rows(self) -> Mask:
         """The state rows that are affine in the state, whatever the parameters do to them."""
-        model = self.frame.model
+        model = self.scaling.model
         z = model.symbol()
         rows, x = ca.vertsplit(model.rows(z))[: model.soft_count], z[: model.state_dim]
         return np.array([ca.is_linear(row, x) for row in rows], bool)

@@ -7,22 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcbf_gym.model.arrays import Array
-from pcbf_gym.model.description import Mask
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.finite.candidates import Candidate
 from pcbf_gym.safety.finite.rollouts import Rollouts, Situation
 from pcbf_gym.safety.finite.stage import COST, STATE
 from pcbf_gym.safety.finite.tuning import Policy
-from pcbf_gym.safety.frame import Frame
 
 RUNS = (300, 1000, 3000, 10_000)  # steps: the next is tried while verdicts come too late for this one
 _FIRST_LOOK = 25  # steps in which most failures show, so that only the rest are run for long
 _FEWEST_STEPS = 10
 _PAIRS, _HALVINGS = 12, 6
-_PUSHES = 4.0 ** np.arange(1, 6)  # in the frame's units
+_PUSHES = 4.0 ** np.arange(1, 6)  # in scaled units
 _LATE_SHARE = 0.02  # of failures may come after the verdict's time
 _SAFETY_FACTOR = 3  # plans are checked for this many times as long, or up to twice that until they settle
-_SETTLED = 0.5  # in the frame's units
+_SETTLED = 0.5  # in scaled units
 _MOST_POLICIES, _SHORTLIST = 4, 6
 _LEAST_GAIN = 0.01  # of the safe samples, for a further policy that needs no longer check
 _PRICE_OF_LENGTH = 0.08  # a check that is e times as long must make this share more samples safe
@@ -47,11 +46,14 @@ class _Timing(NamedTuple):
     length: int
 
 
-def sample_states(frame: Frame, count: int) -> Array:
+def sample_states(scaling: Scaling, count: int) -> Array:
     """The steady state, and states around it. Half are drawn nearer, where an unstable plant is viable."""
-    model, n, rng = frame.model, frame.model.state_dim, np.random.default_rng(0)
-    centre, reach = frame.rest.point[:n], np.where(model.periods > 0, model.periods / 2, frame.state_scale)
-    low, high = frame.bounds.low[:n], frame.bounds.high[:n]
+    model, n, rng = scaling.model, scaling.model.state_dim, np.random.default_rng(0)
+    centre, reach = (
+        scaling.rest.point[:n],
+        np.where(model.periods > 0, model.periods / 2, scaling.state_scale),
+    )
+    low, high = scaling.bounds.low[:n], scaling.bounds.high[:n]
     low, high = (
         np.where(np.isfinite(low), low, centre - reach),
         np.where(np.isfinite(high), high, centre + reach),
@@ -62,8 +64,8 @@ def sample_states(frame: Frame, count: int) -> Array:
 
 
 class Survey:
-    def __init__(self, rollouts: Rollouts, frame: Frame) -> None:
-        self._rollouts, self._frame, self._forecast = rollouts, frame, frame.model.parameters[None]
+    def __init__(self, rollouts: Rollouts, scaling: Scaling) -> None:
+        self._rollouts, self._scaling, self._forecast = rollouts, scaling, scaling.model.parameters[None]
 
     def failures(self, states: Array, policy: int, steps: int) -> Array:
         """The stage at which the policy first needs slack from each state, or infinity."""
@@ -134,13 +136,13 @@ class Survey:
 
     def _beyond(self, safe: Array, policy: int, steps: int) -> Array:
         """Each state, pushed along the unbounded states until the policy fails. A speed can grow so far."""
-        frame, n = self._frame, safe.shape[1]
+        scaling, n = self._scaling, safe.shape[1]
         is_open = (
-            np.isinf(frame.bounds.high - frame.bounds.low)[:n]
-            & frame.rest.settled
-            & (frame.model.periods == 0)
+            np.isinf(scaling.bounds.high - scaling.bounds.low)[:n]
+            & scaling.rest.settled
+            & (scaling.model.periods == 0)
         )
-        pushes = np.random.default_rng(0).uniform(-1, 1, safe.shape) * frame.state_scale * is_open
+        pushes = np.random.default_rng(0).uniform(-1, 1, safe.shape) * scaling.state_scale * is_open
         found, left = safe.copy(), np.arange(len(safe) * is_open.any())
         for factor in _PUSHES:
             pushed = safe[left] + factor * pushes[left]
@@ -150,9 +152,9 @@ class Survey:
 
     def _settling(self, state: Array, policy: int, steps: int) -> int:
         """The last stage at which a state is clearly outside its range in the run's second half."""
-        frame, situation = self._frame, Situation(state, self._forecast, steps)
+        scaling, situation = self._scaling, Situation(state, self._forecast, steps)
         path = self._rollouts.run(situation, [Candidate(-1, policy)])[0, :, :, STATE : STATE + len(state)]
-        path = (path / frame.state_scale)[..., frame.rest.settled & (frame.model.periods == 0)]
+        path = (path / scaling.state_scale)[..., scaling.rest.settled & (scaling.model.periods == 0)]
         late = path[:, steps // 2 :]
         low, high = late.min(axis=1, keepdims=True), late.max(axis=1, keepdims=True)
         is_away = np.abs(path - (low + high) / 2) > high - low + _SETTLED

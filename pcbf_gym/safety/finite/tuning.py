@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from pcbf_gym.model.arrays import Array
+from pcbf_gym.arrays import Array
+from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.finite.moving import LEADS
 from pcbf_gym.safety.finite.policies import FEW_ACTIONS, Feedback, Numbers
-from pcbf_gym.safety.frame import Frame
 from pcbf_gym.safety.tolerances import NO_ROOM
 
 _DISCOUNT = 1 - 1e-4  # lets the Riccati equation pass over a mode that feedback cannot move at rest
@@ -36,7 +36,7 @@ class Policy:
 
 
 class _Aim(NamedTuple):
-    """In the frame's units. `step` leads from the frame's steady state to the target."""
+    """In scaled units. `step` leads from the scaling's steady state to the target."""
 
     weights: Array
     input_weight: float = _INPUT_WEIGHTS[0]
@@ -47,7 +47,7 @@ class _Aim(NamedTuple):
 
 
 def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
-    steady, frame, n = feedback.steady, feedback.frame, feedback.frame.model.state_dim
+    steady, scaling, n = feedback.steady, feedback.scaling, feedback.scaling.model.state_dim
     sliding = np.eye(n) - steady.unrest
     has_both = steady.unrest.trace() > 0.5 and sliding.trace() > 0.5
     costs = [steady.unrest + each * sliding for each in _POSITION_WEIGHTS[: None if has_both else 1]]
@@ -59,7 +59,7 @@ def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
             "stops where it is", _numbers(feedback, _Aim(steady.unrest, input_weight, repays=repays))
         )
     for action in feedback.menu.points[feedback.menu.spread(FEW_ACTIONS)]:
-        step = np.append(np.zeros(n), (action - frame.rest.point[n:]) / frame.input_scale)
+        step = np.append(np.zeros(n), (action - scaling.rest.point[n:]) / scaling.input_scale)
         yield Policy("holds one action", _numbers(feedback, _Aim(np.zeros((n, n)), step=step)))
     yield from _for_other_parameters(feedback, _Aim(costs[-1], swing=swings[0]))
 
@@ -77,44 +77,46 @@ def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
 
 def _numbers(feedback: Feedback, aim: _Aim) -> Array:
     """Scores are scaled so that a step to the next action costs about one."""
-    frame, spacing = feedback.frame, feedback.spacing
-    input_weight = aim.input_weight * _first_effects(frame, aim.weights)
-    values, vectors = np.linalg.eigh(_cost_matrix(frame, aim.weights, input_weight))
+    scaling, spacing = feedback.scaling, feedback.spacing
+    input_weight = aim.input_weight * _first_effects(scaling, aim.weights)
+    values, vectors = np.linalg.eigh(_cost_matrix(scaling, aim.weights, input_weight))
     root = np.sqrt(values.clip(0.0))[:, None] * vectors.T
-    effects = root @ np.nan_to_num(frame.B)
+    effects = root @ np.nan_to_num(scaling.B)
     curvature = input_weight * np.eye(len(spacing)) + effects.T @ effects
     gain = -np.linalg.solve(curvature, effects.T)
     unit = max(float((np.diag(curvature) * spacing**2).max()) ** 0.5, NO_ROOM)
-    on_states = gain @ root @ np.nan_to_num(frame.A)
+    on_states = gain @ root @ np.nan_to_num(scaling.A)
     affordable = np.abs(on_states) @ feedback.steady.inner_room
     affordable = np.where(affordable > NO_ROOM, affordable, np.inf) * aim.swing
     numbers = Numbers(
-        target=frame.rest.point + aim.step * frame.scale,
-        root=root / frame.state_scale / unit,
+        target=scaling.rest.point + aim.step * scaling.scale,
+        root=root / scaling.state_scale / unit,
         input_weight=input_weight / unit**2,
-        gain=gain * unit * frame.input_scale[:, None],
-        demand=on_states / affordable[:, None] / frame.state_scale,
+        gain=gain * unit * scaling.input_scale[:, None],
+        demand=on_states / affordable[:, None] / scaling.state_scale,
         most_debt=aim.repays * np.abs(effects) @ spacing / unit,
         heeds=np.arange(len(LEADS)) <= aim.lead,
     )
     return np.concatenate([np.ravel(part, order="F") for part in numbers])
 
 
-def _first_effects(frame: Frame, weights: Array) -> float:
+def _first_effects(scaling: Scaling, weights: Array) -> float:
     """The largest cost that one unit of input causes at one of the next few stages, or else one."""
-    effects, costs = np.nan_to_num(frame.B), []
-    for _ in range(frame.model.state_dim):
+    effects, costs = np.nan_to_num(scaling.B), []
+    for _ in range(scaling.model.state_dim):
         costs.append(np.diag(effects.T @ weights @ effects).max())
-        effects = np.nan_to_num(frame.A) @ effects
+        effects = np.nan_to_num(scaling.A) @ effects
     return float(max(costs)) if max(costs) > NO_ROOM**2 else 1.0
 
 
-def _cost_matrix(frame: Frame, weights: Array, input_weight: float) -> Array:
+def _cost_matrix(scaling: Scaling, weights: Array, input_weight: float) -> Array:
     """Where the Riccati equation has no solution, the running cost still makes a policy to try."""
-    settled = frame.rest.settled
+    settled = scaling.rest.settled
     block, cost = np.ix_(settled, settled), (weights + weights.T) / 2 * np.outer(settled, settled)
     if cost.any():
         with contextlib.suppress(ValueError, np.linalg.LinAlgError):
-            own = input_weight * np.eye(frame.model.input_dim)
-            cost[block] = solve_discrete_are(_DISCOUNT * frame.A[block], frame.B[settled], cost[block], own)
+            own = input_weight * np.eye(scaling.model.input_dim)
+            cost[block] = solve_discrete_are(
+                _DISCOUNT * scaling.A[block], scaling.B[settled], cost[block], own
+            )
     return cost

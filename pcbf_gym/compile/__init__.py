@@ -1,0 +1,1 @@
+"""Machine code for the step, through LLVM: no C compiler is needed."""

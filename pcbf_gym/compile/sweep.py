@@ -1,0 +1,225 @@
+"""One stage's mathematics, written once, and run over all the stages of a plan on NumPy memory."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcbf_gym.arrays import Array, Indices
+from pcbf_gym.compile.evaluator import Kernel
+from pcbf_gym.compile.instructions import Operand
+from pcbf_gym.compile.jit import MachineCode, branch, chain_of_loops, compile_loop
+
+Body = Callable[..., Mapping[str, Any]]
+Run = Callable[[], object]
+Views = Mapping[str, Array]
+
+Library = dict[Hashable, tuple[ca.Function, MachineCode | None]]
+_LIBRARY: ContextVar[tuple[Library, Counter[Hashable]] | None] = ContextVar("library", default=None)
+
+
+@contextmanager
+def traced_once(library: Library) -> Iterator[None]:
+    """For code that builds the same sweeps in the same order every time: only the first time traces them."""
+    token = _LIBRARY.set((library, Counter()))
+    try:
+        yield
+    finally:
+        _LIBRARY.reset(token)
+
+
+class CompiledRun(functools.partial[Any]):
+    """Machine code holds bare addresses, so the call itself keeps what they point to alive."""
+
+    addresses: tuple[int, int]
+    code: MachineCode
+    owners: tuple[object, ...]
+
+    @classmethod
+    def of(cls, code: MachineCode, table: Indices, memory: object) -> CompiledRun:
+        run = cls(code.run, ctypes.c_void_p(table.ctypes.data))
+        run.addresses, run.code, run.owners = (code.address, table.ctypes.data), code, (table, memory)
+        return run
+
+
+class Sweep:
+    """`run()` calls `body(**reads)` for each index `i` of the arrays' first axis, and stores its `writes`.
+
+    The body gets column vectors and matrices of symbols. Indices run in order, so a view of the same memory
+    one stage on carries a value along the plan, and a reversed view runs backwards. With `inner_counts` the
+    arrays have a second loop axis `j`, of which step `i` visits the first `inner_counts[i]`. No `j` may
+    depend on another: in arrays from `side_by_side`, several run at once.
+    """
+
+    def __init__(
+        self, body: Body, reads: Views, writes: Views, inner_counts: ArrayLike | None = None
+    ) -> None:
+        self._reads, self._writes = (
+            {name: view if inner_counts is not None else view[:, None] for name, view in views.items()}
+            for views in (reads, writes)
+        )
+        self._views = [*self._reads.values(), *self._writes.values()]
+        (count,) = {len(view) for view in self._views}
+        self._inner_counts = np.array(np.ones(count) if inner_counts is None else inner_counts, np.int64)
+        places = [(view.ctypes.data, *view.strides[:2]) for view in self._views]
+        self._table = np.array([count, self._inner_counts.ctypes.data, *np.ravel(places)], np.int64)
+        self.is_compiled = False
+        self.run: Run = self._prepare(body)
+
+    def run_first(self, count: int) -> None:
+        """Run the first `count` indices alone."""
+        whole, self._table[0] = self._table[0], min(count, self._table[0])
+        try:
+            self.run()
+        finally:
+            self._table[0] = whole
+
+    def at(self, index: int) -> Run:
+        """A step that runs one index alone."""
+        if not isinstance(self.run, CompiledRun):
+            return functools.partial(self._interpret, self._kernel, [index])
+        table = self._table.copy()
+        table[0], table[1] = 1, self._inner_counts[index:].ctypes.data
+        table[2::3] += index * table[3::3]
+        return CompiledRun.of(self.run.code, table, self)
+
+    def _prepare(self, body: Body) -> Run:
+        library, uses = _LIBRARY.get() or ({}, Counter())
+        kind = (
+            body.__code__,
+            *self._reads,
+            *self._writes,
+            *((view.shape, view.strides) for view in self._views),
+        )
+        uses[kind] += 1
+        if (kind, uses[kind]) not in library:
+            function = self._trace(body)
+            library[kind, uses[kind]] = (
+                function,
+                compile_loop(function, [_operand(view) for view in self._views]),
+            )
+        function, code = library[kind, uses[kind]]
+        if code is None:
+            self._kernel = Kernel(function)
+            return functools.partial(self._interpret, self._kernel)
+        self.is_compiled = True
+        return CompiledRun.of(code, self._table, (self._inner_counts, self._views))
+
+    def _trace(self, body: Body) -> ca.Function:
+        """A function of flat operands, whose entries are in NumPy's order."""
+        shapes = {name: (*view.shape[2:], 1, 1)[:2] for name, view in self._reads.items()}
+        flat = {name: ca.SX.sym(name, rows * columns) for name, (rows, columns) in shapes.items()}
+        results = body(**{name: ca.reshape(flat[name], shapes[name][::-1]).T for name in flat})
+        outputs = ca.cse([ca.densify(ca.vec(ca.SX(results[name]).T)) for name in self._writes])
+        for output, (name, view) in zip(outputs, self._writes.items(), strict=True):
+            if output.numel() != np.prod(view.shape[2:]) or not view.flags.writeable:
+                raise AssertionError(f"{name} does not fit the memory it is written to")
+        return ca.Function(
+            "body", list(flat.values()), outputs, list(flat), [f"new_{n}" for n in self._writes]
+        )
+
+    def _interpret(self, kernel: Kernel, indices: Iterable[int] | None = None) -> None:
+        slots = [
+            slot.reshape(v.shape[2:]) for slot, v in zip(kernel.arrays.values(), self._views, strict=True)
+        ]
+        pairs, read = list(zip(slots, self._views, strict=True)), len(self._reads)
+        for i in range(self._table[0]) if indices is None else indices:
+            for j in range(self._inner_counts[i]):
+                for slot, view in pairs[:read]:
+                    slot[...] = view[i, j]
+                kernel.run()
+                for slot, view in pairs[read:]:
+                    view[i, j] = slot
+
+
+def in_turn(steps: Iterable[Run]) -> Run:
+    """One call for all the steps. Between compiled ones it does not return to Python."""
+    merged: list[Run] = []
+    steps = [step for step in steps if step is not _nothing]
+    if not steps:
+        return _nothing
+    for is_compiled, group in itertools.groupby(steps, lambda step: isinstance(step, CompiledRun)):
+        runs: list[Any] = list(group)
+        if is_compiled and len(runs) > 1:
+            table = np.array([len(runs), *(address for run in runs for address in run.addresses)], np.int64)
+            runs = [CompiledRun.of(chain_of_loops(), table, runs)]
+        merged += runs
+    return merged[0] if len(merged) == 1 else functools.partial(_call_each, merged)
+
+
+def when(flag: Array, step: Run) -> Run:
+    """A step that runs only while the first entry of `flag` is not zero."""
+    if not isinstance(step, CompiledRun):
+        return lambda: flag[0] and step()
+    return CompiledRun.of(branch(), np.array([flag.ctypes.data, *step.addresses], np.int64), (flag, step))
+
+
+def how_loops_run(are_compiled: list[bool]) -> str:
+    interpreted = are_compiled.count(False)
+    if not interpreted:
+        return "Its loops run as machine code."
+    return (
+        f"{interpreted} of its {len(are_compiled)} loops run in CasADi's slower interpreter. It serves "
+        "lookup tables, over 100,000 operations a stage, and systems that forbid compiling."
+    )
+
+
+def _nothing() -> None:
+    """No steps. Among compiled ones, it must not break their chain."""
+
+
+def _call_each(steps: list[Run]) -> None:
+    for step in steps:
+        step()
+
+
+def copying(source: Array, target: Array) -> Run:
+    """A step that copies a matrix, or a stack of them, without leaving a chain of compiled steps."""
+    return _copy_sweep(source, target).run
+
+
+def staged_copying(batch: Array, single: Array, into_batch: bool = False) -> Sweep:
+    """At index `i`, copies between the matrix `batch[i]` and `single`."""
+    singles = repeated(single, len(batch))
+    return _copy_sweep(singles, batch) if into_batch else _copy_sweep(batch, singles)
+
+
+def _copy_sweep(source: Array, target: Array) -> Sweep:
+    counts = [target.shape[1]] * len(target)
+    return Sweep(lambda part: {"part": part}, {"part": source}, {"part": target}, counts)
+
+
+def repeated(array: Array, count: int, axis: int = 0) -> Array:
+    """The same memory at each of `count` indices of a new loop axis."""
+    shape, strides = list(array.shape), list(array.strides)
+    shape.insert(axis, count)
+    strides.insert(axis, 0)
+    return np.lib.stride_tricks.as_strided(array, shape, strides)
+
+
+def side_by_side(array: Array, axis: int = 0) -> Array:
+    """A copy in which neighbours along `axis` are neighbours in memory."""
+    return np.moveaxis(np.moveaxis(array, axis, -1).copy(), -1, axis)
+
+
+def each_index(body: Body, reads: Views, writes: Views) -> Run:
+    """A `Sweep` whose indices do not depend on each other, so that several may run at once."""
+    (count,) = {len(view) for view in writes.values()}
+    reads, writes = ({name: view[None] for name, view in views.items()} for views in (reads, writes))
+    return Sweep(body, reads, writes, [count]).run
+
+
+def _operand(view: Array) -> Operand:
+    indices = np.indices(view.shape[2:])
+    offsets = sum((index * step for index, step in zip(indices, view.strides[2:], strict=True)), 0)
+    return Operand(np.ravel(offsets).tolist(), view.strides[1] if view.shape[1] > 1 else 0)

@@ -1,0 +1,1 @@
+"""Models from recorded steps: regression, error bounds, coverage and diagnosis."""

@@ -1,0 +1,103 @@
+"""Linear-quadratic feedback, at a steady state and along a plan. All of it is in scaled units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.compile.algebra import Matrix, constant, solve_definite, split_rows, symmetric, transpose
+
+# A final weight this heavy makes the feedback land a perturbed plan on the planned final state.
+_LANDING_WEIGHT = 1e9
+# Lets the Riccati equation pass over a mode that neither moves nor can be moved, such as a constant.
+_DISCOUNT = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """`u = gain x`, for a unit weight on each `settled` state. The others may move as they like."""
+
+    gain: Array
+    cost: Array
+    settled: Mask
+    input_weight: float
+    stabilises: bool
+    landed: Array | None = None  # projects onto the errors that feedback removes; all, if None
+
+    def leaving(self, directions: Array) -> Regulator:
+        """One that lets an error stay along the `directions` that this matrix projects onto."""
+        landed = np.eye(len(self.cost)) - directions
+        return replace(self, cost=landed @ self.cost @ landed, landed=landed)
+
+    @property
+    def landing_cost(self) -> Array:
+        return _LANDING_WEIGHT * self._state_cost
+
+    @cached_property
+    def _state_cost(self) -> Array:
+        weights = np.diag(self.settled.astype(float))
+        return weights if self.landed is None else self.landed @ weights @ self.landed
+
+    @cached_property
+    def _input_cost(self) -> Array:
+        return self.input_weight * np.eye(len(self.gain))
+
+    def step_back(self, cost: Matrix, jacobians: Matrix) -> dict[str, Matrix]:
+        """Riccati's step for `jacobians = [A B]`: this stage's gain, and the cost matrix one stage earlier.
+
+        `counter` is the input that answers a known error in the next state.
+        """
+        A, B = map(transpose, split_rows(transpose(jacobians), len(self.cost)))
+        weighted = transpose(B) @ cost
+        counter = -solve_definite(constant(self._input_cost, cost) + weighted @ B, weighted)
+        gain = counter @ A
+        loop = A + B @ gain
+        # This form stays positive definite under the landing weight, where the usual difference cancels.
+        running = constant(self._state_cost, cost) + self.input_weight * transpose(gain) @ gain
+        return {
+            "gain": gain,
+            "counter": counter,
+            "earlier": symmetric(running + transpose(loop) @ (cost @ loop)),
+        }
+
+    def gains_towards(self, jacobians: Array, horizon: int, cost: Array) -> Array:
+        """One gain a stage. With the landing cost, they remove any error by the end of the horizon."""
+        gains = []
+        for _ in range(horizon):
+            step = self.step_back(cost, jacobians)
+            cost = step["earlier"]
+            gains.append(step["gain"])
+        return np.array(gains[::-1])
+
+
+def regulator(A: Array, B: Array, settled: Mask, input_weight: float = 1.0) -> Regulator:
+    """The infinite-horizon regulator. Where there is none, no feedback, and `stabilises` is false."""
+    block = np.ix_(settled, settled)
+    gain, cost = np.zeros(B.T.shape), np.diag(settled.astype(float))
+    A, B, R = _DISCOUNT * A[block], B[settled], input_weight * np.eye(B.shape[1])
+    try:
+        P = solve_discrete_are(A, B, np.eye(len(A)), R) if B.size else np.eye(len(A))
+        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        stabilises = spectral_radius(A + B @ K) < 1
+    except (ValueError, np.linalg.LinAlgError):
+        stabilises = False
+    if stabilises:
+        gain[:, settled], cost[block] = K, P
+    return Regulator(gain, cost, settled, input_weight, stabilises)
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+
+
+def responses(A: Array, B: Array, gains: Array) -> Array:
+    """What a unit error in the state does to `(x, u)` at each later stage, one matrix a stage."""
+    error, stages = np.eye(len(A)), []
+    for gain in gains:
+        stages.append(np.vstack([error, gain @ error]))
+        error = (A + B @ gain) @ error
+    return np.array(stages)

@@ -1,0 +1,1 @@
+"""Polytopes, ellipsoids, finite sets, error sets and linear programmes."""

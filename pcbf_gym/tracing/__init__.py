@@ -1,0 +1,1 @@
+"""From NumPy functions and ODEs to CasADi's."""
