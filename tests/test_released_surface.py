@@ -23,7 +23,7 @@ MODULES = ["", ".analysis", ".analysis.trials", ".cli", ".environments", ".model
 MODULES += [".identification", ".safety", ".shield", ".training"]
 COMMANDS = ["compare", "report", "evaluate", "check", "paper", "bench"]
 PLANTS = ["linear", "nonlinear", "cartpole", "quadrotor_2d", "car", "quadrotor_linear"]
-RELEASES = ["3c241d7", "ecbd33a", "19a7c80", "5ef6162"]
+RELEASES = ["3c241d7", "ecbd33a", "19a7c80", "5ef6162", "1e755d9"]
 
 
 def parameters(function):
