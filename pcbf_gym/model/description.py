@@ -51,6 +51,7 @@ class Model:
     actions: Array | None = None  # the rows of a finite input set; `rows` then has the box around them
     backup: ca.Function | None = None  # from `(x, p)` to the input of the stages that a plan does not choose
     has_constraints: bool = False  # beside the sets, so that `low` and `high` may be far too wide
+    constraint_rows: tuple[int, ...] = ()  # the rows of those constraints
 
     @classmethod
     def of(cls, dynamics: ca.Function, rules: Rules, disturbances: Polytope | None) -> Model:
@@ -74,6 +75,7 @@ class Model:
             parameters=rules.parameters,
             actions=rules.actions,
             has_constraints=rules.has_constraints,
+            constraint_rows=rules.constraint_rows(),
         )
 
     @cached_property

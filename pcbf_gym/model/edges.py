@@ -59,7 +59,7 @@ def _allowed_point(model: Model) -> Array | None:
 def edge_points(model: Model, centre: Array, scale: Array) -> tuple[Array, Array]:
     """For each curved row, some `(x, u)` near `centre` at which it is zero, and its slopes there.
 
-    A row that seems to be zero nowhere gets points within a unit of `centre` instead.
+    A row that seems to be zero nowhere in the model's box gets points within a unit of `centre` instead.
     """
     curved = np.flatnonzero(~model.linear_rows)
     z, weights = model.symbol(), ca.SX.sym("weights", model.row_count)
@@ -80,6 +80,12 @@ def edge_points(model: Model, centre: Array, scale: Array) -> tuple[Array, Array
         points = points + scale * np.nan_to_num(steps * np.minimum(1.0, 2.0**count / lengths))
         if (lengths < _ARRIVED).all():
             break
-    points = np.where(lengths < _ARRIVED, points, starts)
-    shape = (len(curved), _STARTS, model.size)
+    # Outside the box a row may be as steep as it likes, as near a pole, and no plan would feel it.
+    is_outside = (np.abs(points - points.clip(model.low, model.high)) > _ARRIVED * scale).any(axis=1)
+    shape, has_arrived = (len(curved), _STARTS, model.size), lengths.ravel() < _ARRIVED
+    is_edge = (has_arrived & ~is_outside).reshape(shape[:2])
+    points = np.where(is_edge.reshape(-1, 1), points, starts)
+    first_edge = np.repeat(_STARTS * np.arange(len(curved)) + is_edge.argmax(axis=1), _STARTS)
+    is_replaced = has_arrived & is_outside & is_edge.ravel()[first_edge]
+    points[is_replaced] = points[first_edge[is_replaced]]
     return points.reshape(shape), tangents(points)[1].reshape(shape)

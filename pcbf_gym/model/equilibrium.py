@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 from pcbf_gym.arrays import Array, Mask, frozen
 from pcbf_gym.model.description import HUGE, Model
 from pcbf_gym.model.edges import edge_points
+from pcbf_gym.model.idle_rows import without_idle_rows
 from pcbf_gym.model.scales import Bounds
 
 _DEPTHS = (0.2, 0.02, 0.002)  # how far inside the bounds to aim, in half-widths
@@ -51,6 +52,7 @@ def rests(
     model: Model, bounds: Bounds, inset: Array | None = None, settled: Mask | None = None
 ) -> Iterator[Rest]:
     """Steady states `inset` inside each row: strictly inside, else on a bound, else partly moving."""
+    model = without_idle_rows(model) if inset is None else model
     everything, bounded = np.ones(model.state_dim, bool), states_that_matter(model, bounds)
     offsets = np.random.default_rng(0).uniform(-1, 1, (1 if model.is_linear else _STARTS, model.size))
     offsets[0] = 0.0

@@ -9,6 +9,7 @@ import numpy as np
 from pcbf_gym.arrays import Array, Mask, frozen
 from pcbf_gym.model.description import HUGE, Model
 from pcbf_gym.model.edges import chords
+from pcbf_gym.model.idle_rows import without_idle_rows
 
 _SHORT_RUN, _LONG_RUN = 60, 1_000  # steps: an ordinary horizon, and the longest automatic one
 # A side is as good as open this many long runs away, or a few runs away and far beyond the other side.
@@ -39,7 +40,7 @@ class Bounds:
 
     @classmethod
     def of(cls, model: Model) -> Bounds:
-        n = model.state_dim
+        n, model = model.state_dim, without_idle_rows(model)
         low, high = chords(model) if model.has_constraints else (model.low.copy(), model.high.copy())
         inputs = np.where(high[n:] - low[n:] < HUGE, (low[n:] + high[n:]) / 2, np.clip(0.0, low, high)[n:])
         near_zero = np.concatenate([np.clip(0.0, low[:n], high[:n]), inputs])

@@ -49,6 +49,15 @@ class Rules:
         rows += [] if self._input_constraints is None else [self._input_constraints(x, u, p)]
         return ca.densify(ca.vertcat(*rows))
 
+    def constraint_rows(self) -> tuple[int, ...]:
+        """Among the state rows and then the input rows, the numbers of those that are not a set's."""
+        x, u, p = self.symbols()
+        ends = np.cumsum([self.state_rows(x, p).numel(), self.input_rows(x, u, p).numel()]).tolist()
+        functions = zip((self._constraints, self._input_constraints), ends, strict=True)
+        return tuple(
+            row for own, end in functions if own is not None for row in range(end - own.numel_out(0), end)
+        )
+
     def state_values(self, x: Array, p: Array | None = None) -> Array:
         return self._state_values(x, self.parameters if p is None else p)
 

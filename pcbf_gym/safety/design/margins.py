@@ -16,6 +16,7 @@ import numpy as np
 
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.algebra import Matrix, constant
+from pcbf_gym.model.idle_rows import without_idle_rows
 from pcbf_gym.safety.design.lqr import responses
 from pcbf_gym.safety.design.scaling import SHORTEST_REACH, Scaling
 from pcbf_gym.safety.tolerances import (
@@ -158,7 +159,7 @@ def reserve_terms(scaling: Scaling, horizon: int, stages: Array, has_room: Array
     """The `terms` of `margins_from`, a column for each row."""
     shares = (
         (0.0, 0.0, 0.0)
-        if scaling.model.is_linear
+        if without_idle_rows(scaling.model).is_linear
         else (RESERVE, RESERVE / horizon, _ROUNDING_RESERVE / max(horizon, 10))
     )
     return np.vstack([stages, np.outer(shares, np.ones(len(stages))), has_room])

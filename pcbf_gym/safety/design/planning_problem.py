@@ -14,6 +14,7 @@ from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, NoSteadyStateError
 from pcbf_gym.model.identity import Keyed, by_value, plain
+from pcbf_gym.model.idle_rows import idle_rows, without_idle_rows
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety.design.automatic_backup import holding_policy, turns_by_itself
 from pcbf_gym.safety.design.backup import backup_set, moving_scaling, steps_to_check, with_backup
@@ -108,6 +109,10 @@ def _around_backup(
 
 @np.errstate(all="ignore")  # the model is tried out at states where it may overflow
 def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
+    if (essential := without_idle_rows(model)) is not model:
+        problem = _design(essential, choice, horizon, options)
+        if (idle_rows(model, problem.horizon * options.tightening) == idle_rows(model)).all():
+            return _with_rows_of(model, problem)
     is_open, scaling = is_automatic(choice), first_scaling(model, options)
     if model.state_dim > MOST_STATES:
         return require_withstands(_unmeasured(scaling, None if is_open else choice, horizon, options))
@@ -122,6 +127,15 @@ def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: 
     return require_withstands(Problem(scaling, chosen.horizon, chosen.terminal, options))
 
 
+def _with_rows_of(model: Model, problem: Problem) -> Problem:
+    """A fixed terminal set lies where idle rows hold. Steady states need them for other parameters."""
+    scaling = replace(problem.scaling, model=replace(model, disturbance=problem.model.disturbance))
+    terminal, options = problem.terminal, problem.options
+    if terminal.model_rows:
+        terminal = steady_states(scaling, _inset(scaling, options, problem.horizon))
+    return Problem(scaling, problem.horizon, terminal, options)
+
+
 @np.errstate(all="ignore")
 def horizon_note(problem: Problem) -> str:
     """A sentence if it is the horizon that limits the safe set, else nothing."""
@@ -130,7 +144,11 @@ def horizon_note(problem: Problem) -> str:
         return " Whether the horizon limits the safe set is not measured with a backup."
     if scaling.model.state_dim > MOST_STATES:
         return f" Whether the horizon limits the safe set is not measured above {MOST_STATES} states."
-    survey = Survey(scaling, problem.terminal)
+    terminal = problem.terminal
+    if (essential := without_idle_rows(scaling.model)) is not scaling.model:
+        scaling = replace(scaling, model=essential)
+        terminal = steady_states(scaling, np.zeros(essential.row_count)) if terminal.model_rows else terminal
+    survey = Survey(scaling, terminal)
     gains = (survey.gain_from_doubling(direction, horizon) for direction in directions(scaling))
     if any(gain > ENOUGH_WHEN_LONG for gain in gains):
         return f" The horizon limits the safe set: horizon={2 * horizon} would make more states safe."

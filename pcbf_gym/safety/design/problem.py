@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, Indices, Mask
 from pcbf_gym.compile.sweep import Library
+from pcbf_gym.model.idle_rows import idle_rows
 from pcbf_gym.model.repair import repaired_input
 from pcbf_gym.safety.design import hovering, margins
 from pcbf_gym.safety.design.lqr import responses, spectral_radius
@@ -51,7 +52,7 @@ class Problem:
             self.gains = self.gains_towards(scaling.regulator.landing_cost)
         self.soft_rows = ~np.isin(np.arange(self.model.soft_count), options.hard_rows)
         self.soft_widths = scaling.widths[: self.model.soft_count]
-        self.slack_scale = float(np.median(self.soft_widths))
+        self.slack_scale = float(np.median(self.soft_widths[~idle_rows(self.model)[: self.model.soft_count]]))
         self._set_terminal_rows()
         self._set_margins()
         n = self.model.state_dim
