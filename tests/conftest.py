@@ -1,8 +1,6 @@
-import functools
 import gc
 import multiprocessing
 import os
-import sys
 import types
 
 import pytest
@@ -66,30 +64,6 @@ def skip_commands_that_train():
 
 def pytest_collection_finish():
     gc.freeze()  # what is imported by now stays, so no collection need scan it
-
-
-@pytest.fixture(autouse=True, scope="session")
-def keep_designs_and_compiled_loops():
-    """The suite builds hundreds of plants, which would push the shared ones out of the package's stores."""
-    from pcbf_gym.compile import jit
-
-    jit._MOST_KEPT = 10_000
-    for module in [module for name, module in sys.modules.items() if name.startswith("pcbf_gym.")]:
-        for name, store in list(vars(module).items()):
-            if hasattr(store, "cache_parameters") and store.cache_parameters()["maxsize"]:
-                setattr(module, name, functools.cache(store.__wrapped__))
-
-
-@pytest.fixture(autouse=True, scope="session")
-def compile_quickly():
-    """Most plants here take few steps, and optimising their code would take a tenth of the suite's time.
-
-    It changes no number, which tests/compile/test_sweep.py checks. Gives the package's own setting.
-    """
-    from pcbf_gym.compile import jit
-
-    usual, jit._MOST_INSTRUCTIONS_TO_OPTIMISE = jit._MOST_INSTRUCTIONS_TO_OPTIMISE, 0
-    return usual
 
 
 @pytest.fixture

@@ -48,19 +48,21 @@ _TEMPLATES = {
     ),
 }
 _LOOP = """{declarations}
-define void @sweep(ptr %table) {{
+define void @sweep(i64* %table, i64 %first, i64 %stop) {{
 entry:
 {table}
-%counts = inttoptr i64 %t1 to ptr
+%counts = inttoptr i64 %t1 to i64*
+%is_cut = icmp slt i64 %stop, %t0
+%end = select i1 %is_cut, i64 %stop, i64 %t0
 br label %outer
 outer:
-%i = phi i64 [0, %entry], [%i.next, %inner]
+%i = phi i64 [%first, %entry], [%i.next, %inner]
 %i.next = add i64 %i, 1
-%i.more = icmp slt i64 %i, %t0
+%i.more = icmp slt i64 %i, %end
 br i1 %i.more, label %row, label %done
 row:
-%count.at = getelementptr i64, ptr %counts, i64 %i
-%count = load i64, ptr %count.at
+%count.at = getelementptr i64, i64* %counts, i64 %i
+%count = load i64, i64* %count.at
 br label %inner
 inner:
 %j = phi i64 [0, %row], [%j.next, %body]
@@ -74,6 +76,28 @@ done:
 ret void
 }}
 """
+# Its table is a count, and then each loop's own address and table.
+CHAIN = """define void @sweep(i64* %list, i64 %first, i64 %stop) {
+entry:
+%count = load i64, i64* %list
+br label %next
+next:
+%i = phi i64 [0, %entry], [%i.next, %next]
+%i.next = add i64 %i, 1
+%end = shl i64 %i.next, 1
+%table.at = getelementptr i64, i64* %list, i64 %end
+%loop.at = getelementptr i64, i64* %table.at, i64 -1
+%table.word = load i64, i64* %table.at
+%loop.word = load i64, i64* %loop.at
+%table = inttoptr i64 %table.word to i64*
+%loop = inttoptr i64 %loop.word to void (i64*, i64, i64)*
+call void %loop(i64* %table, i64 %first, i64 %stop)
+%more = icmp slt i64 %i.next, %count
+br i1 %more, label %next, label %done
+done:
+ret void
+}
+"""
 _NAMED_NUMBERS = {"minus_one": -1.0, "zero": 0.0, "one": 1.0, "two": 2.0}
 _ENTRY_SIZE = 8  # bytes
 
@@ -83,6 +107,10 @@ class Operand(NamedTuple):
 
     offsets: Sequence[int]
     inner_stride: int
+
+
+def float_literal(value: float) -> str:
+    return "0x" + struct.pack(">d", value).hex()
 
 
 def loop_source(function: ca.Function, operands: Sequence[Operand], lanes: int) -> str | None:
@@ -138,24 +166,25 @@ class _OneAtATime:
         return self._loop(body + stores)
 
     def number(self, value: float) -> str:
-        return "0x" + struct.pack(">d", value).hex()
+        return float_literal(value)
 
     def load(self, name: str, operand: Operand) -> str:
-        return f"{name} = load double, ptr {name}p"
+        return f"{name} = load double, double* {name}p"
 
     def store(self, value: str, address: str) -> str:
-        return f"store double {value}, ptr {address}"
+        return f"store double {value}, double* {address}"
 
     def call(self, returned: str, name: str, arguments: Sequence[tuple[str, str]]) -> str:
         self.declarations.add(f"declare {returned} @{name}({', '.join(kind for kind, _ in arguments)})")
         return f"call {returned} @{name}({', '.join(map(' '.join, arguments))})"
 
     def _entry(self, name: str, operand: int, entry: int) -> str:
-        return f"{name}p = getelementptr i8, ptr %o{operand}, i64 {self.operands[operand].offsets[entry]}"
+        entries = self.operands[operand].offsets[entry] // _ENTRY_SIZE
+        return f"{name}p = getelementptr double, double* %o{operand}, i64 {entries}"
 
     def _loop(self, body: list[str]) -> str:
         table = (
-            f"%t{k}p = getelementptr i64, ptr %table, i64 {k}\n%t{k} = load i64, ptr %t{k}p"
+            f"%t{k}p = getelementptr i64, i64* %table, i64 {k}\n%t{k} = load i64, i64* %t{k}p"
             for k in range(2 + 3 * len(self.operands))
         )
         parts = {"declarations": sorted(self.declarations), "table": table, "body": body}
@@ -178,13 +207,19 @@ class _SideBySide(_OneAtATime):
 
     def load(self, name: str, operand: Operand) -> str:
         if not operand.inner_stride:
-            return f"{name}s = load double, ptr {name}p\n{self._in_every_lane(name, 'double')}"
-        arguments = [("ptr", f"{name}p"), *self._alignment_and_mask, (self.kind, "zeroinitializer")]
-        return f"{name} = {self.call(self.kind, f'llvm.masked.load.{self.suffix}.p0', arguments)}"
+            return f"{name}s = load double, double* {name}p\n{self._in_every_lane(name, 'double')}"
+        arguments = [
+            (f"{self.kind}*", f"{name}pv"),
+            *self._alignment_and_mask,
+            (self.kind, "zeroinitializer"),
+        ]
+        call = self.call(self.kind, f"llvm.masked.load.{self.suffix}.p0", arguments)
+        return f"{name}pv = bitcast double* {name}p to {self.kind}*\n{name} = {call}"
 
     def store(self, value: str, address: str) -> str:
-        arguments = [(self.kind, value), ("ptr", address), *self._alignment_and_mask]
-        return self.call("void", f"llvm.masked.store.{self.suffix}.p0", arguments)
+        arguments = [(self.kind, value), (f"{self.kind}*", f"{address}v"), *self._alignment_and_mask]
+        call = self.call("void", f"llvm.masked.store.{self.suffix}.p0", arguments)
+        return f"{address}v = bitcast double* {address} to {self.kind}*\n{call}"
 
     def _in_every_lane(self, name: str, element: str) -> str:
         """From the scalar whose name ends in one more `s`."""
@@ -200,5 +235,5 @@ def _address(operand: int) -> str:
     return (
         f"{name}i = mul i64 %i, %t{first + 1}\n{name}j = mul i64 %j, %t{first + 2}\n"
         f"{name}r = add i64 %t{first}, {name}i\n{name}a = add i64 {name}r, {name}j\n"
-        f"{name} = inttoptr i64 {name}a to ptr"
+        f"{name} = inttoptr i64 {name}a to double*"
     )

@@ -1,75 +1,36 @@
-"""Machine code for a loop around a CasADi function, through LLVM. No C compiler is needed."""
+"""Machine code from LLVM's text. No C compiler is needed."""
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import itertools
 import logging
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import llvmlite.binding as llvm
 
-from pcbf_gym.compile.instructions import Operand, loop_source
+from pcbf_gym.compile.instructions import CHAIN, Operand, loop_source
+from pcbf_gym.compile.locks import BUILDING
 
 logger = logging.getLogger("pcbf_gym")
 
-# LLVM's time grows faster than the code. Past the first size it allocates registers the quick way, and past
-# the second the interpreter's overhead is small beside the arithmetic anyway.
-_MOST_INSTRUCTIONS_TO_OPTIMISE, _MOST_INSTRUCTIONS = 4_000, 100_000
-
-# Takes the address of a count, and then of each loop's own address and table.
-_CHAIN = """define void @sweep(ptr %list) {
-entry:
-%count = load i64, ptr %list
-br label %next
-next:
-%i = phi i64 [0, %entry], [%i.next, %next]
-%i.next = add i64 %i, 1
-%end = shl i64 %i.next, 1
-%table.at = getelementptr ptr, ptr %list, i64 %end
-%loop.at = getelementptr ptr, ptr %table.at, i64 -1
-%table = load ptr, ptr %table.at
-%loop = load ptr, ptr %loop.at
-call void %loop(ptr %table)
-%more = icmp slt i64 %i.next, %count
-br i1 %more, label %next, label %done
-done:
-ret void
-}
-"""
-# Takes the address of these: a flag's address, a loop's, and its table's.
-_BRANCH = """define void @sweep(ptr %list) {
-entry:
-%flag.at = load ptr, ptr %list
-%flag = load double, ptr %flag.at
-%is_set = fcmp une double %flag, 0.0
-br i1 %is_set, label %run, label %done
-run:
-%loop.at = getelementptr ptr, ptr %list, i64 1
-%table.at = getelementptr ptr, ptr %list, i64 2
-%loop = load ptr, ptr %loop.at
-%table = load ptr, ptr %table.at
-call void %loop(ptr %table)
-br label %done
-done:
-ret void
-}
-"""
-_LOCK = threading.Lock()  # LLVM's context serves one thread at a time
-_COMPILED: dict[bytes, MachineCode | None] = {}  # so that filters of one plant compile it once; newest last
-_MOST_KEPT = 200
+# LLVM's time grows faster than the code. Past this, the interpreter adds little to the arithmetic.
+_MOST_INSTRUCTIONS = 100_000
+_COMPILED: dict[bytes, MachineCode | None] = {}  # so that equal loops are compiled once; newest last
+_MOST_KEPT = 1_000
 _LIBRARY_NUMBERS = itertools.count()
+_SWEEP = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 
 @dataclass(frozen=True)
 class MachineCode:
-    """`run(table)` takes the address of these int64s: the outer count, the address of the inner counts, and
-    for each operand its address and its strides, in bytes, along the outer and the inner loop."""
+    """`run(table, first, stop)` runs those outer indices. The table has these int64s: the outer count, the
+    address of the inner counts, and for each operand its address and its two strides, in bytes."""
 
     run: Callable[..., object]
     address: int
@@ -81,7 +42,7 @@ def compile_loop(function: ca.Function, operands: Sequence[Operand]) -> MachineC
     if function.n_instructions() > _MOST_INSTRUCTIONS:
         return None
     key = hashlib.sha256(f"{operands}{function.serialize()}".encode()).digest()
-    with _LOCK:
+    with BUILDING:
         _COMPILED[key] = _COMPILED.pop(key) if key in _COMPILED else _compiled(function, operands)
         if len(_COMPILED) > _MOST_KEPT:
             del _COMPILED[next(iter(_COMPILED))]
@@ -91,79 +52,82 @@ def compile_loop(function: ca.Function, operands: Sequence[Operand]) -> MachineC
 @functools.cache
 def chain_of_loops() -> MachineCode:
     """Runs several compiled loops in one call."""
-    with _LOCK:
-        return _machine_code(_CHAIN, optimise=True)
+    with BUILDING:
+        return _sweep(CHAIN)
 
 
 @functools.cache
 def can_compile() -> bool:
     try:
         chain_of_loops()
-    except (RuntimeError, OSError):
+    except OSError:
         return False
     return True
 
 
-@functools.cache
-def branch() -> MachineCode:
-    """Runs a compiled loop if a flag is set."""
-    with _LOCK:
-        return _machine_code(_BRANCH, optimise=True)
+def link_functions(source: str, names: Sequence[str]) -> llvm.ResourceTracker:
+    """For code with variables and calls, which needs optimising. The result maps names to addresses."""
+    module = _module(source)
+    _optimise(module)
+    return _library(module, names)
 
 
 def _compiled(function: ca.Function, operands: Sequence[Operand]) -> MachineCode | None:
     source = loop_source(function, operands, _lanes())
-    if source is None:
-        return None
     try:
-        return _machine_code(source, function.n_instructions() <= _MOST_INSTRUCTIONS_TO_OPTIMISE)
-    except (RuntimeError, OSError):  # some systems forbid writing code to memory
+        return None if source is None else _sweep(source)
+    except OSError:
         logger.debug("Compiling failed, so CasADi's interpreter runs instead.", exc_info=True)
         return None
 
 
-def link_routine(source: str, name: str) -> tuple[int, object]:
-    """The address of a function with variables and calls, which need optimising, and what keeps it alive."""
-    with _LOCK:
-        machine = _target_machine(True)
-        module = _module(source, machine)
-        passes = llvm.create_new_module_pass_manager()  # LLVM's usual list takes three times as long
-        passes.add_always_inliner_pass()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_loop_rotate_pass()
-        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        library = _library(module, machine, name)
-        return library[name], library
+def _sweep(source: str) -> MachineCode:
+    library = _library(_module(source), ["sweep"])
+    return MachineCode(_SWEEP(library["sweep"]), library["sweep"], library)
 
 
-def _module(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
-    module = llvm.parse_assembly(source)
+def _module(source: str) -> llvm.ModuleRef:
+    module, machine = llvm.parse_assembly(source), _target_machine()
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     return module
 
 
-def _library(module: llvm.ModuleRef, machine: llvm.TargetMachine, name: str) -> llvm.ResourceTracker:
-    builder = llvm.JITLibraryBuilder().add_object_img(machine.emit_object(module)).add_current_process()
-    return builder.export_symbol(name).link(_linker(), f"library{next(_LIBRARY_NUMBERS)}")
+def _optimise(module: llvm.ModuleRef) -> None:
+    """LLVM's usual list of passes takes three times as long."""
+    passes = llvm.create_new_module_pass_manager()
+    if not hasattr(passes, "add_sroa_pass"):  # llvmlite 0.44 has these two only in its older manager
+        older = llvm.create_module_pass_manager()
+        older.add_always_inliner_pass()
+        older.add_sroa_pass()
+        older.run(module)
+    else:
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.run(module, llvm.create_pass_builder(_target_machine(), llvm.create_pipeline_tuning_options()))
 
 
-def _machine_code(source: str, optimise: bool) -> MachineCode:
-    machine = _target_machine(optimise)
-    library = _library(_module(source, machine), machine, "sweep")
-    # Keeping the interpreter's lock costs less than these loops take.
-    return MachineCode(ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(library["sweep"]), library["sweep"], library)
+def _library(module: llvm.ModuleRef, names: Sequence[str]) -> llvm.ResourceTracker:
+    builder = llvm.JITLibraryBuilder().add_object_img(_target_machine().emit_object(module))
+    builder = functools.reduce(llvm.JITLibraryBuilder.export_symbol, names, builder.add_current_process())
+    try:
+        return builder.link(_linker(), f"library{next(_LIBRARY_NUMBERS)}")
+    except RuntimeError as error:
+        raise OSError("this system does not let code be written to memory") from error
 
 
 @functools.cache
-def _target_machine(optimise: bool) -> llvm.TargetMachine:
+def _target_machine() -> llvm.TargetMachine:
+    with contextlib.suppress(RuntimeError):  # llvmlite 0.44 needs this call, and later versions refuse it
+        llvm.initialize()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(),
         features=llvm.get_host_cpu_features().flatten(),
-        opt=1 if optimise else 0,
+        opt=1,  # on aarch64, code made at level 0 aborts if the linker puts its constants over 4 GB away
         jit=True,
     )
 

@@ -28,7 +28,7 @@ class NumpySweep(Sweep):
 
     @np.errstate(all="ignore")  # as in machine code
     def _evaluate(self, body: Body) -> None:
-        for i, count in enumerate(self._inner_counts[: self._table[0]].tolist()):
+        for i, count in enumerate(self.inner_counts[: self._table[0]].tolist()):
             # NumPy is quicker on one matrix than on a stack.
             part = (i, 0) if count == 1 else (i, slice(count))
             results = body(**{name: view[part] for name, view in self._reads.items()})
@@ -55,6 +55,6 @@ class ProductSweep(Sweep):
             for name, view in self._writes.items()
         ]
         steps = []
-        for i in range(len(self._inner_counts)):
+        for i in range(len(self.inner_counts)):
             steps += [*(each.at(i) for each in before), *operations, *(each.at(i) for each in after)]
         return in_turn(steps)

@@ -5,10 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import itertools
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -18,24 +15,13 @@ from numpy.typing import ArrayLike
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.evaluator import Kernel
 from pcbf_gym.compile.instructions import Operand
-from pcbf_gym.compile.jit import MachineCode, branch, chain_of_loops, compile_loop
+from pcbf_gym.compile.jit import MachineCode, chain_of_loops, compile_loop
 
 Body = Callable[..., Mapping[str, Any]]
 Run = Callable[[], object]
 Views = Mapping[str, Array]
 
-Library = dict[Hashable, tuple[ca.Function, MachineCode | None]]
-_LIBRARY: ContextVar[tuple[Library, Counter[Hashable]] | None] = ContextVar("library", default=None)
-
-
-@contextmanager
-def traced_once(library: Library) -> Iterator[None]:
-    """For code that builds the same sweeps in the same order every time: only the first time traces them."""
-    token = _LIBRARY.set((library, Counter()))
-    try:
-        yield
-    finally:
-        _LIBRARY.reset(token)
+ALL_INDICES = (0, 2**62)  # a sweep stops at its own last one
 
 
 class CompiledRun(functools.partial[Any]):
@@ -47,7 +33,7 @@ class CompiledRun(functools.partial[Any]):
 
     @classmethod
     def of(cls, code: MachineCode, table: Indices, memory: object) -> CompiledRun:
-        run = cls(code.run, ctypes.c_void_p(table.ctypes.data))
+        run = cls(code.run, ctypes.c_void_p(table.ctypes.data), *map(ctypes.c_int64, ALL_INDICES))
         run.addresses, run.code, run.owners = (code.address, table.ctypes.data), code, (table, memory)
         return run
 
@@ -57,8 +43,8 @@ class Sweep:
 
     The body gets column vectors and matrices of symbols. Indices run in order, so a view of the same memory
     one stage on carries a value along the plan, and a reversed view runs backwards. With `inner_counts` the
-    arrays have a second loop axis `j`, of which step `i` visits the first `inner_counts[i]`. No `j` may
-    depend on another: in arrays from `side_by_side`, several run at once.
+    arrays have a second loop axis `j`, of which step `i` visits the first `inner_counts[i]`; those may be
+    changed in place. No `j` may depend on another: in arrays from `side_by_side`, several run at once.
     """
 
     def __init__(
@@ -70,50 +56,36 @@ class Sweep:
         )
         self._views = [*self._reads.values(), *self._writes.values()]
         (count,) = {len(view) for view in self._views}
-        self._inner_counts = np.array(np.ones(count) if inner_counts is None else inner_counts, np.int64)
+        self.inner_counts = np.array(np.ones(count) if inner_counts is None else inner_counts, np.int64)
         places = [(view.ctypes.data, *view.strides[:2]) for view in self._views]
-        self._table = np.array([count, self._inner_counts.ctypes.data, *np.ravel(places)], np.int64)
+        self._table = np.array([count, self.inner_counts.ctypes.data, *np.ravel(places)], np.int64)
         self.is_compiled = False
         self.run: Run = self._prepare(body)
 
-    def run_first(self, count: int) -> None:
-        """Run the first `count` indices alone."""
-        whole, self._table[0] = self._table[0], min(count, self._table[0])
-        try:
-            self.run()
-        finally:
-            self._table[0] = whole
+    def run_range(self, first: int, stop: int) -> None:
+        """Run these indices alone."""
+        if isinstance(self.run, CompiledRun):
+            self.run.code.run(self.run.addresses[1], first, stop)
+        else:
+            self._interpret(self._kernel, range(first, min(stop, self._table[0])))
 
     def at(self, index: int) -> Run:
         """A step that runs one index alone."""
         if not isinstance(self.run, CompiledRun):
             return functools.partial(self._interpret, self._kernel, [index])
         table = self._table.copy()
-        table[0], table[1] = 1, self._inner_counts[index:].ctypes.data
+        table[0], table[1] = 1, self.inner_counts[index:].ctypes.data
         table[2::3] += index * table[3::3]
         return CompiledRun.of(self.run.code, table, self)
 
     def _prepare(self, body: Body) -> Run:
-        library, uses = _LIBRARY.get() or ({}, Counter())
-        kind = (
-            body.__code__,
-            *self._reads,
-            *self._writes,
-            *((view.shape, view.strides) for view in self._views),
-        )
-        uses[kind] += 1
-        if (kind, uses[kind]) not in library:
-            function = self._trace(body)
-            library[kind, uses[kind]] = (
-                function,
-                compile_loop(function, [_operand(view) for view in self._views]),
-            )
-        function, code = library[kind, uses[kind]]
+        function = self._trace(body)
+        code = compile_loop(function, [_operand(view) for view in self._views])
         if code is None:
             self._kernel = Kernel(function)
             return functools.partial(self._interpret, self._kernel)
         self.is_compiled = True
-        return CompiledRun.of(code, self._table, (self._inner_counts, self._views))
+        return CompiledRun.of(code, self._table, (self.inner_counts, self._views))
 
     def _trace(self, body: Body) -> ca.Function:
         """A function of flat operands, whose entries are in NumPy's order."""
@@ -134,7 +106,7 @@ class Sweep:
         ]
         pairs, read = list(zip(slots, self._views, strict=True)), len(self._reads)
         for i in range(self._table[0]) if indices is None else indices:
-            for j in range(self._inner_counts[i]):
+            for j in range(self.inner_counts[i]):
                 for slot, view in pairs[:read]:
                     slot[...] = view[i, j]
                 kernel.run()
@@ -155,13 +127,6 @@ def in_turn(steps: Iterable[Run]) -> Run:
             runs = [CompiledRun.of(chain_of_loops(), table, runs)]
         merged += runs
     return merged[0] if len(merged) == 1 else functools.partial(_call_each, merged)
-
-
-def when(flag: Array, step: Run) -> Run:
-    """A step that runs only while the first entry of `flag` is not zero."""
-    if not isinstance(step, CompiledRun):
-        return lambda: flag[0] and step()
-    return CompiledRun.of(branch(), np.array([flag.ctypes.data, *step.addresses], np.int64), (flag, step))
 
 
 def how_loops_run(are_compiled: list[bool]) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.safety.certify.certifier import Attempt
+from pcbf_gym.safety.ladder_step import Step
 from pcbf_gym.safety.results import FilterResult, Status
 from pcbf_gym.safety.search.bank import attempt
 from pcbf_gym.safety.search.base import Solver
-from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import SAME_COST
 
 # What a miss of the terminal set costs, in stages of slack. Where hurrying violates, a slow way may not.

@@ -19,8 +19,8 @@ from pcbf_gym.compile.algebra import constant
 from pcbf_gym.compile.sweep import Sweep
 from pcbf_gym.model import Polytope
 from pcbf_gym.safety.design.problem import Problem
+from pcbf_gym.safety.ladder_step import Step
 from pcbf_gym.safety.results import SAFE, Answers, FilterResult
-from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import FAR, PROOF
 from pcbf_gym.sets.convex import essential_rows
 
@@ -79,7 +79,7 @@ class SafeInterval:
         for start in range(0, len(states), _CHUNK):
             count, part = min(_CHUNK, len(states) - start), slice(start, start + _CHUNK)
             self._states[:count], self._proposals[:count] = states[part], proposals[part]
-            self._many.run_first(count)
+            self._many.run_range(0, count)
             answers[part] = self._answers[:count]
         return answers
 

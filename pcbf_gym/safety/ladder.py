@@ -7,6 +7,7 @@ from functools import partial
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.safety.best_effort import best_effort
+from pcbf_gym.safety.ladder_step import Step
 from pcbf_gym.safety.recovery import recover, recover_by_reference
 from pcbf_gym.safety.results import FilterResult
 from pcbf_gym.safety.search.bank import SolverBank
@@ -19,7 +20,6 @@ from pcbf_gym.safety.staying_safe import (
     nearest_to_backup,
     stored_plan,
 )
-from pcbf_gym.safety.step import Step
 
 Rung = Callable[[Step], FilterResult | None]  # None, or any failure, passes the step on
 

@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from pcbf_gym.arrays import Array, Mask
-from pcbf_gym.compile.sweep import how_loops_run, traced_once
+from pcbf_gym.compile.sweep import how_loops_run
 from pcbf_gym.model.forecasts import without_repeats
 from pcbf_gym.safety import barrier
 from pcbf_gym.safety.closed_form import safe_interval
@@ -25,7 +25,6 @@ from pcbf_gym.safety.options import horizon_limit
 from pcbf_gym.safety.results import Answers, FilterResult, Plan
 from pcbf_gym.safety.search.bank import SolverBank, attempt
 from pcbf_gym.safety.search.base import Memory
-from pcbf_gym.safety.usual_step import UsualStep
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -41,11 +40,8 @@ class Planning:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.horizon, self.terminal = problem, problem.free_steps, problem.terminal
         self.interval, self.lock = safe_interval(problem), threading.RLock()
-        with traced_once(problem.library):
-            self.solvers = SolverBank(problem)
-            usual = None if self.interval else UsualStep.suited_to(self.solvers)
-        self._usual = None if len(problem.model.parameters) else usual  # a batch has a forecast for each row
-        shortcut = self.interval.clip if self.interval else usual.answer if usual and usual.corrects else None
+        self.solvers = SolverBank(problem)
+        shortcut = self.interval.clip if self.interval else None
         ladder = Ladder if problem.options.time_limit is None else TimedLadder
         self._ladder, self._long_way = ladder(self.solvers, shortcut), ladder(self.solvers, None)
         self._longer: dict[int, Planning] = {}
@@ -71,7 +67,7 @@ class Planning:
         """The ladder's shortcut for a batch, if there is one. Other rows are for `decide_the_long_way`."""
         if self.interval is not None:
             return attempt(self.interval.clip_many, states, proposals)
-        return None if self._usual is None else self._usual.answers(states, proposals, list(memories))
+        return None
 
     def decide_the_long_way(
         self, state: Array, proposal: Array, forecast: Array | None, memory: Memory
@@ -98,7 +94,7 @@ class Planning:
         return "proved" if self.problem.model.is_linear else "to first order along each plan"
 
     def how_it_runs(self) -> str:
-        loops = how_loops_run([code is not None for _, code in self.problem.library.values()])
+        loops = how_loops_run([self.solvers.certificate._state_test.is_compiled])
         if self.solvers.finder is None or self.solvers.finder.is_compiled:
             return loops
         return f"{loops} Its active-set solver could not be compiled, so DAQP stands in."

@@ -9,11 +9,11 @@ import numpy as np
 from pcbf_gym.arrays import Array
 from pcbf_gym.safety.barrier import value_of
 from pcbf_gym.safety.certify.certifier import CertifiedPlan
+from pcbf_gym.safety.ladder_step import Step
 from pcbf_gym.safety.results import FilterResult, Status
 from pcbf_gym.safety.search.allowances import AsMuchAs
 from pcbf_gym.safety.search.bank import attempt
 from pcbf_gym.safety.search.base import Solver
-from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.tolerances import SAME_COST
 
 _INSISTENT = 1e4  # a price for missing the terminal set at which a plan that can reach it does

@@ -27,6 +27,8 @@ class Status(str, Enum):
 
 
 SAFE = Status.SAFE  # looking up an enum's member would take a twentieth of a quick step
+STATUSES = tuple(Status)
+SAFE_CODE, RECOVERING_CODE, UNRECOVERABLE_CODE = range(3)  # as compiled code has them
 
 
 class Answers(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 
 from pcbf_gym.safety.certify.certifier import CertifiedPlan
 from pcbf_gym.safety.design.problem import Problem
+from pcbf_gym.safety.ladder_step import Step
 from pcbf_gym.safety.results import SAFE, FilterResult
 from pcbf_gym.safety.search.allowances import NOTHING, Allowance, AsMuchAs, PartOfTheReserve
 from pcbf_gym.safety.search.bank import attempt
 from pcbf_gym.safety.search.base import Solver
 from pcbf_gym.safety.search.escapes import Escapes
-from pcbf_gym.safety.step import Step
 
 _HALVINGS = 7  # to within a hundredth of the way to the proposal
 _SHARES_TO_WIN_BACK = (0.5, 0.1)  # of the reserve that is missing, in one step

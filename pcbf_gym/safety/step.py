@@ -1,107 +1,85 @@
-"""One call of the filter, as every rung of the ladder sees it."""
+"""The step: from a state and a proposal to a certified action. It is one program, whatever the plant.
+
+A plan is an action, some more inputs, and then a policy. Its action is applied only once the whole plan is
+certified, and the rest of it is kept.
+"""
 
 from __future__ import annotations
 
-from operator import le
+from typing import Protocol
 
 import numpy as np
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.safety.certify.certifier import CertifiedPlan
-from pcbf_gym.safety.results import SAFE, FilterResult, Status
-from pcbf_gym.safety.search.bank import SolverBank
-from pcbf_gym.safety.search.base import Memory, Request
+from pcbf_gym.compile.record import Record, routine
+from pcbf_gym.safety.results import STATUSES, FilterResult
 
 
-class Step:
-    """What several rungs need is worked out when the first one asks for it, and then kept."""
+class Request(Record):
+    """What a step is asked. With a finite set of actions, `allowed` has a 1 for each that may come first."""
 
-    _request: Request | None = None
-    _guess: Array | None = None
-    _is_inside: bool | None = None
-    _stored: tuple[CertifiedPlan | None] | None = None
-    _backups: tuple[CertifiedPlan | None] | None = None
+    def __init__(self, state_dim: int, input_dim: int, action_count: int = 0) -> None:
+        self.state, self.proposal = np.zeros(state_dim), np.zeros(input_dim)
+        self.allowed = np.ones(action_count)
 
-    def __init__(self, solvers: SolverBank, state: Array, proposal: Array, memory: Memory) -> None:
-        self.solvers, self.state, self.proposal, self.memory = solvers, state, proposal, memory
 
-    @property
-    def request(self) -> Request:
-        if self._request is None:
-            problem, values = self.solvers.problem, self.proposal.tolist()
-            target = wanted = self.proposal.astype(np.float64)
-            if not (all(map(le, problem.plain_low + values, values + problem.plain_high))):
-                target, wanted = self._tamed(target)
-            self._request = Request(self.state, target, wanted, self.memory)
-        return self._request
+class Answer(Record):
+    """The fields of a `FilterResult`, with the status by its code, and whether the proposal had a NaN."""
 
-    @property
-    def guess(self) -> Array:
-        """The stored plan, or a plan that rests near the state."""
-        if self._guess is None:
-            stored = self.memory.plan
-            self._guess = self.solvers.guesses.resting(self.state) if stored is None else stored
-        return self._guess
+    status: float
+    value: float
+    intervened: bool
+    fallback: bool
+    cut_short: bool
+    saw_nan: bool
 
-    @property
-    def is_inside(self) -> bool:
-        """Whether the state violates nothing yet."""
-        if self._is_inside is None:
-            self._is_inside = self.solvers.certificate.is_inside(self.state)
-        return self._is_inside
+    def __init__(self, input_dim: int) -> None:
+        self.action = np.zeros(input_dim)
 
-    @property
-    def stored(self) -> CertifiedPlan | None:
-        """The stored plan, certified anew from the real state."""
-        if self._stored is None:
-            self._stored = (self.solvers.certificate.follow(self.state, self.guess),)
-        return self._stored[0]
+    def result(self) -> FilterResult:
+        status, value, intervened, fallback, cut_short, _ = self.variables.tolist()
+        flags = intervened > 0, fallback > 0, cut_short > 0
+        return FilterResult(self.action.copy(), STATUSES[int(status)], value, *flags)
 
-    def can_stop_searching(self) -> bool:
-        """Whether there is an answer that promises no less than the last one did."""
-        if self.memory.is_lost or self.memory.plan is None:
-            return self.memory.is_lost
-        plan = self.stored
-        return (
-            plan is not None and plan.reaches_terminal and (plan.cost == 0.0 or self.memory.was is not SAFE)
-        )
 
-    @property
-    def backup(self) -> CertifiedPlan | None:
-        """The best plan known without a solver: the stored one if it is safe."""
-        if self._backups is None:
-            solvers, state, plan = self.solvers, self.state, self.stored
-            if self.is_inside and (plan is None or plan.cost > 0):
-                mended = solvers.mended(state, self.guess) if self.memory.was is Status.SAFE else None
-                # The search that `is_safe` makes, so that the two agree.
-                plan = mended or solvers.any_safe_plan(state) or plan
-            self._backups = (plan,)
-        return self._backups[0]
+class Planner(Protocol):
+    """A `Record` that finds plans for one kind of plant. A method that returns true has chosen one."""
 
-    @property
-    def has_safe_backup(self) -> bool:
-        return self.is_inside and self.backup is not None and self.backup.cost == 0.0
+    request: Request
+    answer: Answer
+    memory: Array  # all that lasts from one step to the next; zeros when an episode begins
 
-    def accept(self, plan: CertifiedPlan, value: float = np.inf, fallback: bool = False) -> FilterResult:
-        """Store `plan` and answer with its action. `value` is `V*`, if that is less than its cost."""
-        status, reported = SAFE, 0.0
-        if plan.cost > 0.0:
-            status = Status.RECOVERING if plan.reaches_terminal else Status.UNRECOVERABLE
-            reported = min(value, plan.cost) or plan.cost
-        self.memory.plan, self.memory.was = plan.shifted, status
-        return FilterResult(
-            plan.action, status, reported, plan.action.tolist() != self.proposal.tolist(), fallback
-        )
+    def begin(self) -> None: ...
 
-    def _tamed(self, proposal: Array) -> tuple[Array, Array]:
-        """A finite target and an action within the bounds, for a proposal that is NaN or out of range."""
-        problem = self.solvers.problem
-        is_nan = np.isnan(proposal)
-        if is_nan.any():
-            self.memory.saw_nan = True
-            planned = self.solvers.certificate.attempt(self.state, None, self.guess).stages[0]
-            proposal = np.where(
-                is_nan, np.nan_to_num(planned[len(self.state) : problem.model.size]), proposal
-            )
-        wanted = problem.rounded(proposal)
-        return (wanted if len(proposal) == 1 else proposal).clip(*problem.targets), wanted
+    def accept(self) -> bool:
+        """The proposal, followed by a plan at hand."""
+
+    def correct(self) -> bool:
+        """The nearest action that has a plan with no slack."""
+
+    def recover(self) -> bool:
+        """The paper's barrier stage: the nearest action among those with the least slack."""
+
+    def follow(self) -> bool:
+        """The stored plan, certified anew."""
+
+    def best_effort(self) -> None:
+        """A plan that promises nothing."""
+
+    def commit(self) -> None:
+        """Answer with the chosen plan's action, and keep the rest of it in the memory."""
+
+
+class Step(Record):
+    def __init__(self, planner: Planner) -> None:
+        self.planner = planner
+        self.request, self.answer, self.memory = planner.request, planner.answer, planner.memory
+
+    @routine
+    def run(self) -> None:
+        planner = self.planner
+        self.answer.variables[:] = 0.0
+        planner.begin()
+        if not (planner.accept() or planner.correct() or planner.recover() or planner.follow()):
+            planner.best_effort()
+        planner.commit()

@@ -1,20 +1,16 @@
 """Compiled sweeps against CasADi's interpreter and NumPy, and slopes where a model has none."""
 
 import gc
-import inspect
 
 import casadi as ca
-import gymnasium as gym
 import numpy as np
 import pytest
 
-from pcbf_gym import PCBFShield
 from pcbf_gym.compile import jit
 from pcbf_gym.compile.differentiable import tamed
 from pcbf_gym.compile.matrix_sweep import NumpySweep, ProductSweep
 from pcbf_gym.compile.sweep import Sweep, each_index, repeated, side_by_side
 from pcbf_gym.safety.certify import linearisation
-from pcbf_gym.safety.design import planning_problem as design
 from pcbf_gym.safety.design.lqr import Regulator
 
 UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p"
@@ -44,34 +40,7 @@ def every_operation(z):
     )
 
 
-@pytest.fixture
-def optimise(compile_quickly, monkeypatch):
-    """After `optimise(True)` code is compiled anew as users get it, and after `False` as the suite does."""
-
-    def choose(wanted):
-        monkeypatch.setattr(jit, "_MOST_INSTRUCTIONS_TO_OPTIMISE", compile_quickly * wanted)
-        monkeypatch.setattr(jit, "_COMPILED", {})
-        monkeypatch.setattr(design, "_problem", inspect.unwrap(design._problem))
-
-    return choose
-
-
-@pytest.mark.parametrize("env_id", ["PCBFLinear-v0", "PCBFCartPole-v0", "PCBFPointGoal-v0"])
-def test_optimising_changes_no_trajectory(env_id, optimise):
-    def states(is_optimised):
-        optimise(is_optimised)
-        env = PCBFShield(gym.make(env_id))
-        env.reset(seed=0, options={"start": "unsafe"})
-        infos = [env.step(env.action_space.high)[-1] for _ in range(60)]
-        assert {info["shield_status"] for info in infos} == {"recovering", "safe"}
-        return [info["state"].tolist() for info in infos]
-
-    assert states(True) == states(False)
-
-
-@pytest.mark.parametrize("is_optimised", [True, False])
-def test_machine_code_gives_the_interpreters_numbers(is_optimised, optimise):
-    optimise(is_optimised)
+def test_machine_code_gives_the_interpreters_numbers():
     pairs, z = np.array(np.meshgrid(VALUES, VALUES)).reshape(2, -1).T, ca.SX.sym("z", 2)
     expected = ca.Function("f", [z], [every_operation(z)])(pairs.T).full().T
     found = np.zeros_like(expected)
@@ -100,8 +69,8 @@ def test_nested_and_reversed_loops_carry_their_values(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("lanes", [1, 4, 8])
-def test_indices_side_by_side_give_the_same_numbers_and_touch_no_others(lanes, optimise, monkeypatch):
-    optimise(True)
+def test_indices_side_by_side_give_the_same_numbers_and_touch_no_others(lanes, monkeypatch):
+    monkeypatch.setattr(jit, "_COMPILED", {})
     monkeypatch.setattr(jit, "_lanes", lambda: lanes)
     pairs, z = np.array(np.meshgrid(VALUES, VALUES)).reshape(2, -1).T, ca.SX.sym("z", 2)
     expected = ca.Function("f", [z], [every_operation(z)])(pairs.T).full().T

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pcbf_gym import FiniteSet, Plant, Polytope, SafetyFilter, plants
-from pcbf_gym.safety import deadline, usual_step
+from pcbf_gym.safety import deadline
 from tests.safety.worlds import drive
 
 
@@ -58,8 +58,7 @@ def with_a_table():
     ("build", "words"),
     [(plants.cartpole, "machine code"), (plants.car, "machine code"), (with_a_table, "interpreter")],
 )
-def test_a_batch_gives_each_rows_own_answers_compiled_or_not(build, words, monkeypatch):
-    monkeypatch.setattr(usual_step, "_CHUNK", 16)
+def test_a_batch_gives_each_rows_own_answers_compiled_or_not(build, words):
     plant, rng = build(), np.random.default_rng(0)
     together, apart, states = SafetyFilter(plant), SafetyFilter(plant), np.zeros((35, plant.state_dim))
     assert words in together.describe()

@@ -21,7 +21,6 @@ from pcbf_gym.safety.search.base import SolverError
 from pcbf_gym.safety.search.qp import dense_qp
 from pcbf_gym.safety.search.qp.compiled_qp import CompiledQp
 from pcbf_gym.safety.search.qp.programme import Solution
-from pcbf_gym.safety.search.sqp_filter import SqpSolver
 from tests.safety.awkward_plants import AWKWARD, corner
 
 KINDS = ["status", "exception", "nan", "wrong"]
@@ -91,7 +90,6 @@ class Faults:
             dense_qp, "clarabel", SimpleNamespace(**vars(clarabel) | {"DefaultSolver": cone_solver})
         )
         monkeypatch.setattr(CompiledQp, "solve", solve_qp)
-        monkeypatch.setattr(SqpSolver, "begins_plainly", False)  # test_usual_step.py spoils that solver
         monkeypatch.setattr(cp.Problem, "solve", solve)
         monkeypatch.setattr(ca, "nlpsol", Ipopt)
         monkeypatch.setattr(closed_form, "Sweep", ClosedForm)

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Array, Mask
-from pcbf_gym.compile.sweep import Run, Sweep, copying, in_turn, when
+from pcbf_gym.compile.sweep import Run, Sweep, copying, in_turn
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.certify.rollout import Rollout
 from pcbf_gym.safety.certify.tube import Tube
@@ -136,7 +136,9 @@ class Certificate:
                 {"holds": self._verdict[:1]},
             )
             with_margins = in_turn([linearisation.update, tube.update, self._full.run, self._record])
-            run = in_turn([rollout.run, self._bare.run, first_look.run, when(self._verdict, with_margins)])
+            run = in_turn(
+                [rollout.run, self._bare.run, first_look.run, lambda: self._verdict[0] and with_margins()]
+            )
         self._run = run
         self.ports = Ports(
             pair=rollout.stages[0, : model.size],

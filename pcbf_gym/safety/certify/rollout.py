@@ -83,7 +83,7 @@ class Rollout:
 
     def _own_action(self) -> Array:
         self._steers[0] = 1.0
-        self._stages.run_first(1)
+        self._stages.run_range(0, 1)
         self._steers[0] = 0.0
         return self._problem.rounded(self._action)
 

@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, Indices, Mask
-from pcbf_gym.compile.sweep import Library
 from pcbf_gym.model.idle_rows import idle_rows
 from pcbf_gym.model.repair import repaired_input
 from pcbf_gym.safety.design import hovering, margins
@@ -38,7 +37,6 @@ class Problem:
         self.scaling, self.model, self.free_steps = scaling, scaling.model, horizon
         self.horizon = horizon = horizon + terminal.steps
         self.terminal, self.options = terminal, options
-        self.library: Library = {}  # what the filters of this problem have compiled
         self.has_dead_zone = bool(scaling.dead_inputs.any())
         self.lands = terminal.equalities > 0
         self.gain = (

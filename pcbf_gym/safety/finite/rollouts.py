@@ -153,5 +153,5 @@ class _CompiledLoop(Sweep):
 
     def run_part(self, stages: int, lanes: int) -> None:
         self._table[0] = stages
-        self._inner_counts[:stages] = lanes
+        self.inner_counts[:stages] = lanes
         self.run()

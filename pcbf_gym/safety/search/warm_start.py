@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcbf_gym.compile.methods import compiled
+from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.sides import Sides
 
@@ -19,10 +19,10 @@ class WarmStart:
     def __init__(self, problem: Problem, sides: Sides) -> None:
         guesser = _Guesser(problem, sides)
         self.rows, self.record = guesser.rows, guesser.record
-        self.guess, self.learn = compiled(guesser.guess), compiled(guesser.learn)
+        self.guess, self.learn = guesser.guess, guesser.learn
 
 
-class _Guesser:
+class _Guesser(Record):
     def __init__(self, problem: Problem, sides: Sides) -> None:
         m, stage = problem.model.input_dim, sides.per_stage
         rows = np.arange(m + len(sides.upper), dtype=np.int64)
@@ -31,12 +31,14 @@ class _Guesser:
         is_given = np.append(np.ones(m, bool), sides.upper < problem.model.soft_count)
         self._one_stage_on[is_given] = 0  # the action's entry, which is never in an active set
 
+    @routine
     def guess(self) -> int:
         stays_put = self.record[len(self.rows)] != 0.0
         for row in range(len(self.rows)):
             self.rows[row] = self.record[row if stays_put else self._one_stage_on[row]]
         return 0
 
+    @routine
     def learn(self) -> int:
         """Next time, use whichever guess would have been the better one this time."""
         bound_before, misses_in_place, misses_shifted = 0, 0, 0

@@ -6,20 +6,22 @@ import math
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.lanes import add, assign, clear, dot, multiply, padded, rotate, subtract_rows
+from pcbf_gym.compile.record import Record
 
 # Gram and Schmidt lose the digits that cancel, so a remainder below this share of the squared length is
 # split again.
 _CANCELLED = 1e-2
 
 
-class Basis:
+class Basis(Record):
     """Member `i` of the `count` is `parts[i] @ axes`, and `parts` is lower triangular.
 
     One more row holds a candidate: `parts[count]` along the axes, and the remainder `axes[count]`.
     """
 
+    count: int
+
     def __init__(self, size: int) -> None:
-        self.count = 0
         self.axes, self.parts = padded(size + 1, size), padded(size + 1, size + 1)
         self.shares, self._work = padded(size + 1), padded(size + 1)
 

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.compile.methods import compiled
-from pcbf_gym.compile.sweep import CompiledRun
+from pcbf_gym.compile.record import is_compiled
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.search.base import SolverError
 from pcbf_gym.safety.search.qp.pivoting import (
@@ -43,8 +42,8 @@ class CompiledQp:
     @classmethod
     def if_possible(cls, programme: Programme, deadline: Deadline) -> CompiledQp | None:
         work = Pivoting(len(programme.cost), programme.lower, programme.upper)
-        pivot = compiled(work.solve)
-        return cls(programme, deadline, work, pivot) if isinstance(pivot, CompiledRun) else None
+        pivot = work.solve
+        return cls(programme, deadline, work, pivot) if is_compiled(pivot) else None
 
     def solve(self, start: ActiveSet, new_rows: bool) -> Solution | None:
         programme, change = self._programme, NEW_VECTORS

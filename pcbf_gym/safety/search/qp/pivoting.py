@@ -1,4 +1,4 @@
-"""Goldfarb and Idnani's dual active-set method, as loops that `model/native` compiles.
+"""Goldfarb and Idnani's dual active-set method, as loops that are compiled.
 
 From the least cost on some binding rows, it enforces the most violated row, and releases those whose
 multipliers fall to zero on the way. In the coordinates `factor @ row`, the cost is a squared distance.
@@ -12,6 +12,7 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.lanes import LANES, add, clear, dot, multiply, padded, subtract_rows
+from pcbf_gym.compile.record import routine
 from pcbf_gym.safety.search.qp.basis import Basis
 from pcbf_gym.safety.search.qp.programme import ACCURACY, UNBOUNDED
 
@@ -45,6 +46,7 @@ class Pivoting(Basis):
             np.zeros(count + 1, np.int64),
         )
 
+    @routine
     def solve(self, change: int, pivots: int) -> int:
         if change == NEW_MATRICES:
             self._index_rows()

@@ -1,0 +1,1 @@
+"""From methods in a small part of Python, by way of a typed tree, to LLVM."""
