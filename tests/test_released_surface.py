@@ -24,6 +24,13 @@ MODULES += [".identification", ".safety", ".shield", ".training"]
 COMMANDS = ["compare", "report", "evaluate", "check", "paper", "bench"]
 PLANTS = ["linear", "nonlinear", "cartpole", "quadrotor_2d", "car", "quadrotor_linear"]
 RELEASES = ["3c241d7", "ecbd33a", "19a7c80", "5ef6162", "1e755d9"]
+# Defaults of zero that became None, which means "as the plant was measured". A released call keeps its
+# meaning unless it ignored a measured delay or noise, which was unsafe. safety/test_delay.py shows both.
+AS_MEASURED = {
+    (f"{name}.__init__", option): zero
+    for name in ("SafetyFilter", "PCBFShield", "VectorPCBFShield", "VecPCBFShield")
+    for option, zero in (("delay", "0"), ("state_error", "0.0"))
+}
 
 
 def parameters(function):
@@ -120,6 +127,10 @@ def test_every_released_call_still_binds_the_same_way(released):
         # An argument that was required may gain a default: every released call gives it anyway.
         required = {name for name, _, default in before if default is None}
         after = [[name, kind, None if name in required else default] for name, kind, default in now[path]]
+        before = [
+            [name, kind, "None" if default == AS_MEASURED.get((path, name), "") else default]
+            for name, kind, default in before
+        ]
         positional = [each for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert after[: len(positional)] == positional, path
         assert all(each in after for each in before), path

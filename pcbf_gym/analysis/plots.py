@@ -22,7 +22,9 @@ from pcbf_gym.analysis.forecasts import row_at
 from pcbf_gym.analysis.safe_set import Plane, check_grid
 from pcbf_gym.analysis.tracing import Outline
 from pcbf_gym.arrays import Array, as_rows
+from pcbf_gym.model.delay import delayed
 from pcbf_gym.safety import SafetyFilter
+from pcbf_gym.safety.delay import PendingActions
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
@@ -200,14 +202,15 @@ def _recover(
     steps: int,
     forecast: Array | None,
 ) -> tuple[Array, Array]:
+    safety.reset()
     if safety.value(start, forecast) == np.inf:
         raise ValueError(f"No plan recovers the start {start}. Keep those with a finite safety.value(start).")
-    safety.reset()
-    path, values = [start], []
+    n, late = len(start), delayed(safety.plant, safety.delay)
+    path, values = [PendingActions(safety.plant, safety.delay).appended_to(start)], []
     for step in range(steps + 1):
         ahead = None if forecast is None else forecast[min(step, len(forecast) - 1) :]
-        result = safety.filter(path[-1], policy(path[-1].copy()), ahead)
+        result = safety.filter(path[-1], policy(path[-1][:n].copy()), ahead)
         values.append(result.value)
-        path.append(safety.plant.step(path[-1], result.action, row_at(ahead)))
+        path.append(late.step(path[-1], result.action, row_at(ahead)))
     safety.reset()
-    return np.array(path[:-1]), np.array(values)
+    return np.array(path)[:-1, :n], np.array(values)

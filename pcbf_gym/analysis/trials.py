@@ -203,7 +203,8 @@ def compare_backends(env: gym.Env[Any, Any], steps: int, seed: int = 0) -> Agree
     `env` is an unshielded environment that has a plant. Episodes are cut to 50 steps, to see more starts.
     """
     plant, rng = env.get_wrapper_attr("plant"), np.random.default_rng(seed)
-    filters = SafetyFilter(plant), SafetyFilter(plant, backend="reference")
+    # Both get the true state, and the same one: with a delay, each would keep its own pending actions.
+    filters = [SafetyFilter(plant, backend=each, delay=0, state_error=0.0) for each in ("fast", "reference")]
     act, agreement, ended = AGENTS["bang-bang"](plant, rng), Agreement(steps), True
     for step in range(steps):
         if ended or step % 50 == 0:

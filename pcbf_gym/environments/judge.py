@@ -26,7 +26,7 @@ class StateJudge(Protocol):
 def _default_filter(plant: Keyed[Plant]) -> SafetyFilter | str:
     """The filter, or why the plant has none."""
     try:
-        return SafetyFilter(plant.value)
+        return SafetyFilter(plant.value, delay=0, state_error=0.0)  # a PlantEnv has neither
     except ValueError as refusal:
         return str(refusal)
 

@@ -49,7 +49,7 @@ def calibrate(
         state_fn: Gets the unwrapped environment and returns the plant's state. By default, its `state`.
         steps: The most simulator steps to spend; 20,000 by default.
         seed: The same seed gives the same plant, if the simulator obeys its own.
-        delay, state_error: As for the shield, which must then be given the same.
+        delay, state_error: As for the shield. Filters and shields of the result default to them.
         progress: Whether to show a progress bar. By default, only on a terminal.
         parameter_fn: As for the shield. Each step's error is measured with the parameters of that step.
 

@@ -15,8 +15,8 @@ from pcbf_gym.model import Plant
 from pcbf_gym.model.delay import checked_delay
 from pcbf_gym.model.forecasts import without_repeats
 from pcbf_gym.model.plant import rules_of
+from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield.actions import ActionFormat, as_inputs
-from pcbf_gym.shield.filtering import for_each_state
 from pcbf_gym.shield.parameters import ParameterFn, chosen_parameter_fn, read_forecast
 from pcbf_gym.shield.sensor import Sample, Sensor, StateFn, flat_state
 from pcbf_gym.shield.single import check_local_wrappers

@@ -23,7 +23,7 @@ class Calibration:
     - `room_lost`: for each row of `state_set` and then of `constraints`, how far inside it a plan at rest
       must end, in that row's units. With `fit`, which builds no filter, or a `FiniteSet`, it is an estimate.
     - `error`: for each state, the half-width of the bound on one step's error.
-    - `delay`, `state_error`: what the measurement assumed. The shield needs to be given the same.
+    - `delay`, `state_error`: what the measurement assumed. Filters and shields default to the same.
     - `periods`: for each state, the full turn at which it was seen to wrap, or 0.
     - `notes`: what else was found, in sentences.
     """
@@ -50,8 +50,8 @@ class Calibration:
             f"room lost in each row of the state set: {_listed(self.room_lost)}",
         ]
         lines += [f"bound on one step's error in each state: {_listed(self.error)}"] * bool(self.error)
-        lines += [f"give the shield delay={self.delay}"] * bool(self.delay)
-        lines += [f"give the shield state_error=[{_listed(self.state_error)}]"] * any(self.state_error)
+        lines += [f"measured with delay={self.delay}"] * bool(self.delay)
+        lines += [f"measured with state_error=[{_listed(self.state_error)}]"] * any(self.state_error)
         return "\n".join([*lines, *self.notes])
 
 

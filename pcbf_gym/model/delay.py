@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from numbers import Integral
 
@@ -70,7 +71,7 @@ def _delayed(plant: Plant, steps: int) -> Plant:
         terminal=delayed_backup(plant.terminal, plant, steps) if has_backup(plant.terminal) else terminal,
         name=plant.name,
         state_names=(*plant.state_names, *pending_names),
-        calibration=plant.calibration,
+        calibration=plant.calibration and dataclasses.replace(plant.calibration, delay=0),  # none is left
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import logging
 import math
 from collections import defaultdict
@@ -18,11 +19,12 @@ from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
 from pcbf_gym.model.plant import model_of
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
+from pcbf_gym.safety.delay import PendingActions, with_delay
 from pcbf_gym.safety.design.planning_problem import design
 from pcbf_gym.safety.design.terminal.choice import suits_disturbances
 from pcbf_gym.safety.engine import Engine
 from pcbf_gym.safety.finite.entry import choosing
-from pcbf_gym.safety.options import Options, check_horizon
+from pcbf_gym.safety.options import Options, check_horizon, given_or_measured
 from pcbf_gym.safety.planning import Planning, planning_for
 from pcbf_gym.safety.results import Answers, BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
 from pcbf_gym.safety.search.base import Memory
@@ -55,7 +57,10 @@ class SafetyFilter:
         backend: "fast", or "reference" for the paper's own tools.
         tightening: stage `i` of a plan keeps `i * tightening` inside every state constraint.
         margin: planned states keep this far inside the bounds, against model error. It proves nothing.
+        delay: an action acts this many steps after it is given, and zeros until then. The filter keeps the
+            pending actions until `reset`. A state may also be given with them after it, oldest first.
         state_error: a bound on the error of each state that the filter is given. The true state stays safe.
+            It and `delay` default to what the plant was measured with, else to 0.
         slack_norm: "inf" for one slack a stage; 1 or 2 for that norm of one slack a constraint row.
         hard_rows: state rows that get no slack: those of `plant.state_set`, then the `constraints`.
         terminal_weight: the price of missing the terminal set, which is otherwise a hard constraint.
@@ -74,7 +79,8 @@ class SafetyFilter:
         tightening: float = 0.0,
         *,
         margin: ArrayLike = 0.0,
-        state_error: ArrayLike = 0.0,
+        delay: int | None = None,
+        state_error: ArrayLike | None = None,
         slack_norm: str | float = "inf",
         hard_rows: Sequence[int] = (),
         terminal_weight: float | None = None,
@@ -85,34 +91,36 @@ class SafetyFilter:
     ) -> None:
         if not isinstance(plant, Plant):
             raise TypeError(f"plant must be a Plant, such as plants.linear(), not {type(plant).__name__}.")
-        options = Options.checked(
-            plant,
-            backend=backend,
-            tightening=tightening,
-            margin=margin,
-            state_error=state_error,
-            slack_norm=slack_norm,
-            hard_rows=hard_rows,
-            terminal_weight=terminal_weight,
-            lyapunov=lyapunov,
-            lyapunov_rate=lyapunov_rate,
-            on_unrecoverable=on_unrecoverable,
-            time_limit=time_limit,
-        )
-        horizon = plant.horizon if horizon is None else horizon
-        horizon = None if horizon is None else check_horizon(horizon, plant)
-        self._build(
-            plant, options, _engine(plant, _terminal_choice(plant, terminal, options), horizon, options)
-        )
+        delay, state_error = given_or_measured(plant, delay, state_error)
+        given: dict[str, Any] = {
+            "horizon": horizon,
+            "terminal": terminal,
+            "backend": backend,
+            "tightening": tightening,
+            "margin": margin,
+            "state_error": state_error,
+            "slack_norm": slack_norm,
+            "hard_rows": hard_rows,
+            "terminal_weight": terminal_weight,
+            "lyapunov": lyapunov,
+            "lyapunov_rate": lyapunov_rate,
+            "on_unrecoverable": on_unrecoverable,
+            "time_limit": time_limit,
+        }
+        planned, given = with_delay(plant, delay, given)
+        options = Options.checked(planned, **given)
+        self._build(plant, delay, options, _engine(planned, given["terminal"], given["horizon"], options))
         self._memories: defaultdict[int, Memory] = defaultdict(Memory)
+        self._pending = PendingActions(plant, delay) if delay else None
         self._warned: set[str] = set()
         if logger.isEnabledFor(logging.INFO):
             logger.info(self.describe())
 
-    def _build(self, plant: Plant, options: Options, engine: Engine) -> None:
-        self.plant, self.horizon, self.terminal = plant, engine.horizon, engine.terminal
+    def _build(self, plant: Plant, delay: int, options: Options, engine: Engine) -> None:
+        self.plant, self.delay, self.horizon, self.terminal = plant, delay, engine.horizon, engine.terminal
         self._options, self._engine = options, engine
-        self._state_shape, self._action_shape = (plant.state_dim,), (plant.input_dim,)
+        self._state_size = plant.state_dim + delay * plant.input_dim  # the engine's, with the pending actions
+        self._state_shape, self._action_shape = (self._state_size,), (plant.input_dim,)
 
     def describe(self) -> str:
         """What was chosen and what is proved of it, whether the horizon limits it, and what is compiled."""
@@ -122,9 +130,9 @@ class SafetyFilter:
         sources = ["the disturbance set"] * (self.plant.disturbance_set is not None)
         sources += ["the state error"] * bool(self._options.state_error.any())
         robust = f", robust to {' and '.join(sources)} ({self._engine.standing()})" if sources else ""
-        return (
-            f"Horizon {self.horizon}, {self._options.backend} backend{robust}. Plans end in {self.terminal}."
-        )
+        late = f", delay {self.delay}" * bool(self.delay)
+        backend = self._options.backend
+        return f"Horizon {self.horizon}{late}, {backend} backend{robust}. Plans end in {self.terminal}."
 
     def filter(self, x: ArrayLike, u: ArrayLike, parameters: ArrayLike | None = None) -> FilterResult:
         """The action nearest to the proposal `u` that keeps the promise of the state's status.
@@ -132,23 +140,27 @@ class SafetyFilter:
         A plant with `parameters` needs them at every call: a vector, or a forecast whose row `k` holds `k`
         steps from now, and whose last row holds for ever.
         """
-        state = _vector(x, self._state_shape, "The state")
+        pending = self._pending
+        state = _vector(x if pending is None else pending.appended_to(x), self._state_shape, "The state")
         if not math.isfinite(sum(state.tolist())):
             require_finite(state, "The state")
         proposal = _vector(u, self._action_shape, "The action")
-        forecast = checked_forecast(parameters, self.plant.parameter_dim)
+        count = self.plant.parameter_dim
+        forecast = checked_forecast(parameters, count) if count or parameters is not None else None
         engine, memory = self._engine, self._memories[0]
         with engine.lock:
             result = engine.decide(state, proposal, forecast, memory)
         if result.value or result.fallback or memory.saw_nan:
             self._report(result, state, memory)
+        if pending is not None:
+            pending.give(0, state, result.action)
         return result
 
     def safe_actions(self, x: ArrayLike, parameters: ArrayLike | None = None, row: int = 0) -> Mask:
         """For a `FiniteSet`: which of its rows `filter` would pass now. At least one is."""
         forecast, (number,) = checked_forecast(parameters, self.plant.parameter_dim), _row_numbers(row)
         with self._engine.lock:
-            return self._engine.safe_actions(self._state(x), forecast, self._memories[number])
+            return self._engine.safe_actions(self._state(x, number), forecast, self._memories[number])
 
     def filter_batch(
         self,
@@ -162,18 +174,25 @@ class SafetyFilter:
         `rows` numbers the environments when only some of them are passed. `parameters` are one vector for
         all, or a vector or a forecast for each state.
         """
-        states = as_rows(states, self.plant.state_dim, "states")
+        numbers, pending = None if rows is None else _row_numbers(rows), self._pending
+        if pending is not None:
+            states = pending.appended_to_each(states, numbers)
+        states = as_rows(states, self._state_size, "states")
         actions = as_rows(actions, self.plant.input_dim, "actions")
         count = len(states)
         if len(actions) != count:
             raise ValueError(f"There are {count} states but {len(actions)} actions.")
-        names = range(count) if rows is None else _row_numbers(rows)
+        names = range(count) if numbers is None else numbers
         if len(names) != count:
             raise ValueError(f"There are {count} states but {len(names)} rows.")
         forecasts = as_forecasts(parameters, self.plant.parameter_dim, count)
         require_finite(states, "Every state")  # before any stored plan moves on
         with self._engine.lock:
-            return self._decide_rows(names, states, actions, forecasts)
+            result = self._decide_rows(names, states, actions, forecasts)
+        if pending is not None:
+            for row, state, action in zip(names, states, result.action, strict=True):
+                pending.give(row, state, action)
+        return result
 
     def _decide_rows(
         self, names: Sequence[int], states: Array, proposals: Array, forecasts: Sequence[Array | None]
@@ -219,12 +238,12 @@ class SafetyFilter:
             )
 
     def reset(self, rows: ArrayLike | None = None) -> None:
-        """Forget the warm start and the stored plan, of every environment or of the given rows of a batch."""
-        if rows is None:
-            self._memories.clear()
-        else:
-            for row in _row_numbers(rows):
-                self._memories.pop(row, None)
+        """Forget the warm start, the stored plan and any pending actions, of all rows or of those given."""
+        numbers = None if rows is None else _row_numbers(rows)
+        for row in list(self._memories) if numbers is None else numbers:
+            self._memories.pop(row, None)
+        if self._pending is not None:
+            self._pending.reset(numbers)
 
     def value(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Any:
         """The barrier `V*(x)`: a float, `inf` with no plan. Rows of states give an array."""
@@ -239,21 +258,29 @@ class SafetyFilter:
     def plan(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Plan | None:
         """The paper's safe MPC: the optimal plan from `x` with the smallest inputs, or None."""
         with self._engine.lock:
-            return self._engine.plan(self._state(x), checked_forecast(parameters, self.plant.parameter_dim))
+            plan = self._engine.plan(self._state(x), checked_forecast(parameters, self.plant.parameter_dim))
+        if plan is None or not self.delay:
+            return plan
+        return dataclasses.replace(plan, states=plan.states[:, : np.size(x)])
 
     def covers(self, error: ArrayLike) -> Any:
         """Whether a one-step model error (or each row) is one that the filter allows for."""
         errors = self._without_column_axis(np.asarray(error, np.float64))
-        if errors.shape[-1:] != self._state_shape:
-            raise ValueError(f"The error has shape {errors.shape}, but needs {self.plant.state_dim} entries.")
-        if self.plant.disturbance_set is None:
-            covered = (np.abs(errors) <= self._engine.allowed_error).all(axis=-1)
+        n = self.plant.state_dim
+        if errors.shape[-1:] != (n,):
+            raise ValueError(f"The error has shape {errors.shape}, but needs {n} entries.")
+        allowed, disturbances = self._engine.allowed_error[:n], self.plant.disturbance_set
+        if disturbances is None:
+            covered = (np.abs(errors) <= allowed).all(axis=-1)
         else:
-            covered = is_within(self.plant.disturbance_set, errors, self._engine.allowed_error)
+            covered = is_within(disturbances, errors, allowed)
         return covered if errors.ndim > 1 else bool(covered)
 
-    def _state(self, x: ArrayLike) -> Array:
-        state = as_vector(x, self.plant.state_dim, "The state")
+    def _with_pending(self, x: ArrayLike, row: int = 0) -> ArrayLike:
+        return x if self._pending is None else self._pending.appended_to(x, row)
+
+    def _state(self, x: ArrayLike, row: int = 0) -> Array:
+        state = as_vector(self._with_pending(x, row), self._state_size, "The state")
         require_finite(state, "The state")
         return state
 
@@ -268,7 +295,8 @@ class SafetyFilter:
         evaluate: Callable[[Array, Array | None], Any],
         dtype: type,
     ) -> Any:
-        states, n = self._without_column_axis(as_numbers(x, "The state")), self.plant.state_dim
+        states = self._without_column_axis(as_numbers(self._with_pending(x), "The state"))
+        n = self._state_size
         forecast = checked_forecast(parameters, self.plant.parameter_dim)
         if states.ndim < 2:
             return evaluate(self._state(states), forecast)
@@ -281,18 +309,21 @@ class SafetyFilter:
         return np.array(answers, dtype).reshape(states.shape[:-1])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"parts": (self.plant, self._options, self._engine), "memory": (self._memories, self._warned)}
+        design = self.plant, self.delay, self._options, self._engine
+        return {"design": design, "memory": (self._memories, self._pending, self._warned)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        plant, options, engine = state["parts"]
-        self._build(plant, options, engine)
-        self._memories, self._warned = copy.deepcopy(state["memory"])
+        self._build(*state["design"])
+        self._memories, self._pending, self._warned = copy.deepcopy(state["memory"])
 
     def __repr__(self) -> str:
         return f"<SafetyFilter for {self.plant.name!r}. {self._summary()}>"
 
 
-def _engine(plant: Plant, terminal: TerminalChoice, horizon: int | None, options: Options) -> Engine:
+def _engine(plant: Plant, terminal: TerminalChoice | None, horizon: int | None, options: Options) -> Engine:
+    horizon = plant.horizon if horizon is None else horizon
+    horizon = None if horizon is None else check_horizon(horizon, plant)
+    terminal = _terminal_choice(plant, terminal, options)
     if model_of(plant).actions is not None:
         return choosing(model_of(plant), terminal, horizon, options)
     return planning_for(design(model_of(plant), terminal, horizon, options))

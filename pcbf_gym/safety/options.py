@@ -8,9 +8,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, as_numbers, as_vector
 from pcbf_gym.model import Plant
+from pcbf_gym.model.delay import checked_delay
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.plant import model_of
 from pcbf_gym.sets.convex import positive_definite
@@ -51,6 +53,18 @@ class Options:
             on_unrecoverable=_one_of(given["on_unrecoverable"], "on_unrecoverable", ("best_effort", "raise")),
             time_limit=None if seconds is None else _number(seconds, "time_limit, in seconds,", 0.0),
         )
+
+
+def given_or_measured(plant: Plant, delay: int | None, state_error: ArrayLike | None) -> tuple[int, Array]:
+    """`delay` and `state_error`, checked. None stands for what the plant was measured with."""
+    measured, n = plant.calibration, plant.state_dim
+    noise = np.array(measured.state_error if measured else ())
+    if delay is None:
+        # A plant with more states than were measured has the pending actions among them already.
+        delay = measured.delay if measured and len(noise) in (0, n) else 0
+    if state_error is None:
+        state_error = np.pad(noise, (0, max(n - len(noise), 0)))
+    return checked_delay(delay, plant), for_each_state(state_error, "state_error", plant)
 
 
 def check_horizon(horizon: Any, plant: Plant | Model) -> int:

@@ -1,7 +1,7 @@
 """What the shields for Gymnasium's and Stable-Baselines3's vector environments have in common."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -13,11 +13,12 @@ from pcbf_gym.environments.fingerprint import all_alike, same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH
 from pcbf_gym.model import Plant
 from pcbf_gym.safety import BatchResult
+from pcbf_gym.safety.options import given_or_measured
 from pcbf_gym.shield.actions import check_shieldable
 from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision
 from pcbf_gym.shield.masks import Mask
 from pcbf_gym.shield.parameters import ParameterFn, check_takes_parameters
-from pcbf_gym.shield.placement import is_from_a_library, passes_state_keys_on
+from pcbf_gym.shield.placement import is_from_a_library, passes_state_keys_on, warn_if_nothing_delays
 from pcbf_gym.shield.readings import Call, LocalEnvs, Readings
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.state_keys import Reached
@@ -33,6 +34,7 @@ class BatchShield:
     `local_envs` is the vector environment's own list where it runs in this process, else `None`.
     `vector_wrappers` lie between it and the shield. The state that a step reached is taken from `info`
     if `trusts_info`. Otherwise something may have written its own keys there, and `read.reached` asks.
+    `check_wrappers` gets the delay, which may come from the plant, before any environment is changed.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class BatchShield:
         parameter_fn: ParameterFn | None,
         correction_penalty: float,
         filter_options: dict[str, Any],
+        check_wrappers: Callable[[int], None],
     ) -> None:
         check_shieldable(action_space)
         if plant is not None and not isinstance(plant, Plant):
@@ -57,6 +60,10 @@ class BatchShield:
         )
         needs_wrapping = state_fn is not None or parameter_fn is not None or not all(reports_state)
         plant = _checked_plant(plant, call, local_envs, needs_wrapping)
+        delay, _ = given_or_measured(plant, filter_options["delay"], filter_options["state_error"])
+        check_wrappers(delay)
+        if delay and filter_options["delay"] is None:
+            warn_if_nothing_delays(call("__str__"), delay)
         if parameter_fn is not None:
             check_takes_parameters(plant)
         self.books = Bookkeeper(plant, action_space, correction_penalty, filter_options, len(reports_state))

@@ -8,17 +8,16 @@ import gymnasium as gym
 import numpy as np
 
 from pcbf_gym.model import FiniteSet, Plant
-from pcbf_gym.model.delay import checked_delay
 from pcbf_gym.model.plant import unchecked_step
 from pcbf_gym.safety import BatchResult, FilterResult, SafetyFilter
-from pcbf_gym.safety.options import for_each_state
+from pcbf_gym.safety.options import given_or_measured
 from pcbf_gym.shield.actions import ActionFormat
 from pcbf_gym.shield.filtering import AtStart, shield_filter
 from pcbf_gym.shield.masks import Mask, per_entry
 from pcbf_gym.shield.sensor import Sample
 from pcbf_gym.shield.state_keys import Reached
 from pcbf_gym.shield.turns import Turns
-from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length, warn_if_measured_otherwise
+from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length
 
 # In half-widths. A larger correction counts as this much, which keeps a float32 reward finite.
 _LARGEST_CORRECTION = 1e6
@@ -58,12 +57,12 @@ class Bookkeeper:
         self._half_width = self.actions.half_width
         self.set_correction_penalty(correction_penalty)
         self.plant, self.action_space = plant, action_space
-        self.delay = checked_delay(filter_options.get("delay", 0), plant)
-        self.state_error = for_each_state(filter_options.get("state_error", 0.0), "state_error", plant)
+        self.delay, self.state_error = given_or_measured(
+            plant, filter_options.get("delay"), filter_options.get("state_error")
+        )
         self.safety = shield_filter(self.actions.plant, **filter_options)
         self._has_time_limit = filter_options.get("time_limit") is not None
         self.has_masks = isinstance(plant.input_set, FiniteSet)
-        warn_if_measured_otherwise(plant, self.delay, self.state_error)
         self._turns = Turns(self.safety.plant)
         self._first_pending = np.tile(self.actions.idle, self.delay)
         self._pending = np.tile(self._first_pending, (env_count or 1, 1))

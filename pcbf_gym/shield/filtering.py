@@ -7,26 +7,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.model import Ellipsoid, Plant, Polytope, Terminal
-from pcbf_gym.model.delay import checked_delay, delayed, delayed_backup, padded
-from pcbf_gym.model.terminal import has_backup
+from pcbf_gym.model import Plant
 from pcbf_gym.safety import SafetyFilter
-from pcbf_gym.safety.options import for_each_state
+from pcbf_gym.safety.delay import with_delay
+from pcbf_gym.safety.options import given_or_measured
 
 _MOST_READINGS = 16  # of one start that are tried: each costs a solve
 
 
-def shield_filter(plant: Plant, delay: int = 0, **options: Any) -> SafetyFilter:
-    """`SafetyFilter(plant, **options)`, on the delayed plant if there is a delay."""
-    if checked_delay(delay, plant) == 0:
-        return SafetyFilter(plant, **options)
-    late = delayed(plant, delay)
-    if has_backup(options.get("terminal")):
-        options["terminal"] = delayed_backup(options["terminal"], plant, delay)
-    _check_options_fit(late, delay, options)
-    for name in {"margin", "state_error"} & options.keys():  # pending actions are known exactly
-        options[name] = padded(for_each_state(options[name], name, plant), late.state_dim - plant.state_dim)
-    return SafetyFilter(late, **options)
+def shield_filter(
+    plant: Plant, delay: int | None = None, state_error: ArrayLike | None = None, **options: Any
+) -> SafetyFilter:
+    """A filter that is given the pending actions, since only the action space says which come first."""
+    delay, state_error = given_or_measured(plant, delay, state_error)
+    late, options = with_delay(plant, delay, options | {"state_error": state_error})
+    return SafetyFilter(late, delay=0, **options)
+
+
+def imperfections(
+    plant: Plant, delay: int | None = None, state_error: ArrayLike | None = None
+) -> dict[str, Any]:
+    """`delay` and `state_error` as a spec or a study stores them: as given, else as measured.
+
+    A zero is left out, so that those stored without it still match, unless it overrides what was measured.
+    """
+    steps, noise = given_or_measured(plant, delay, state_error)
+    measured_steps, measured_noise = given_or_measured(plant, None, None)
+    stored: dict[str, Any] = {"delay": steps} if steps or measured_steps else {}
+    if noise.any() or measured_noise.any():
+        stored["state_error"] = noise if state_error is None else state_error
+    return stored
 
 
 class AtStart:
@@ -57,24 +67,3 @@ def _corners(half_widths: Array) -> Array:
         return np.array(list(itertools.product(*(np.unique([-half, half]) for half in half_widths))))
     signs = np.random.default_rng(0).choice([-1, 1], (_MOST_READINGS // 2, len(half_widths)))
     return np.vstack([signs, -signs]) * half_widths
-
-
-def _check_options_fit(late: Plant, delay: int, options: dict[str, Any]) -> None:
-    horizon = options.get("horizon")
-    if isinstance(horizon, int | np.integer) and horizon <= delay:
-        raise ValueError(
-            f"horizon={horizon} ends before an action acts, with delay={delay}. Lengthen it, or leave it out."
-        )
-    for name in ("terminal", "lyapunov"):
-        if _dimension(options.get(name)) not in (None, late.state_dim):
-            raise ValueError(
-                f"With delay={delay}, {name} must be given for {late.state_dim} states: the plant's own, "
-                "then the pending actions, oldest first. Or leave it out."
-            )
-
-
-def _dimension(option: Any) -> int | None:
-    region = option.set if isinstance(option, Terminal) else option
-    if region is None or isinstance(region, str):  # a backup has no set
-        return None
-    return region.dim if isinstance(region, Polytope | Ellipsoid) else len(np.atleast_1d(region))

@@ -1,11 +1,14 @@
 """Checks that the action which a shield certifies reaches the plant, and that the true state comes back."""
 
+import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import gymnasium as gym
 
 from pcbf_gym.environments.versions import DISRUPTIVE_WRAPPERS, LIBRARY_WRAPPER_NAMES
+
+logger = logging.getLogger("pcbf_gym")
 
 _LIBRARY_WRAPPERS = {*LIBRARY_WRAPPER_NAMES, "Monitor", "AsGymnasium"}
 
@@ -32,6 +35,18 @@ def check_inner_wrappers(find: Callable[[type], str | None], shield_class: type,
     if not delay and (name := find(gym.ActionWrapper)):
         refusal = wrong_order(name, "changes actions")
         raise ValueError(f"{refusal} If it only delays them, keep it inside and give the shield that delay.")
+
+
+def warn_if_nothing_delays(descriptions: Iterable[str], measured_delay: int) -> None:
+    """A plant that was measured on a delayed rig may serve our own simulator, which has no delay."""
+    if measured_delay and any(
+        set(layer_names(each)) - _LIBRARY_WRAPPERS - {"WithPlant"} == {"PlantEnv"} for each in descriptions
+    ):
+        logger.warning(
+            "The plant was measured with delay=%d, so the shield plans with that, but a PlantEnv applies "
+            "each action at once. Give the shield delay=0, or put a wrapper that delays actions inside it.",
+            measured_delay,
+        )
 
 
 def layer_names(description: str) -> list[str]:

@@ -14,9 +14,10 @@ from pcbf_gym.environments.plant_env import TRAIL_LENGTH, PlantEnv
 from pcbf_gym.model import Plant
 from pcbf_gym.shield.actions import check_shieldable
 from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision, HasBookkeeper
+from pcbf_gym.shield.filtering import imperfections
 from pcbf_gym.shield.masks import MASKS, Mask
 from pcbf_gym.shield.parameters import ParameterFn
-from pcbf_gym.shield.placement import check_inner_wrappers, passes_state_keys_on
+from pcbf_gym.shield.placement import check_inner_wrappers, passes_state_keys_on, warn_if_nothing_delays
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.spec_options import from_plain, to_plain
 from pcbf_gym.shield.state_keys import Reached, with_state_keys
@@ -60,6 +61,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         horizon: Steps to plan ahead. By default the plant's, or else an automatic choice.
         delay: The environment applies an action this many steps after it gets it, and zeros until then.
         state_error: A bound on the error of `state_fn`: a number, or one for each state.
+            It and `delay` default to what the plant was measured with, else to 0.
         parameter_fn: Gets the unwrapped environment and returns the plant's parameters: a vector, or a
             forecast whose row `k` holds `k` steps from now. By default, its `parameters`.
         **filter_options: The other options of `SafetyFilter`. With `time_limit`, `info` has
@@ -83,21 +85,22 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         correction_penalty: float = 0.0,
         horizon: int | None = None,
         *,
-        delay: int = 0,
-        state_error: ArrayLike = 0.0,
+        delay: int | None = None,
+        state_error: ArrayLike | None = None,
         parameter_fn: ParameterFn | None = None,
         **filter_options: Any,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise TypeError("PCBFShield wraps one environment. Use VectorPCBFShield for a VectorEnv.")
-        check_local_wrappers([env], delay)
         check_shieldable(env.action_space)
         PlantWrapper.__init__(self, env, plant, state_fn, parameter_fn)
+        rig = imperfections(self.plant, delay, state_error)
+        check_local_wrappers([env], rig.get("delay", 0))
+        if delay is None:
+            warn_if_nothing_delays([str(env)], rig.get("delay", 0))
         options = {name: from_plain(value) for name, value in {"horizon": horizon, **filter_options}.items()}
-        imperfections = {"delay": delay, "state_error": state_error}
-        self._books = Bookkeeper(self.plant, env.action_space, correction_penalty, options | imperfections)
-        # Left out where zero, so that specs and studies that were stored without them still match.
-        options |= {name: value for name, value in imperfections.items() if np.any(value)}
+        options |= rig
+        self._books = Bookkeeper(self.plant, env.action_space, correction_penalty, options)
         gym.utils.RecordConstructorArgs.__init__(
             self,
             plant=plant,

@@ -42,14 +42,14 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
         *,
-        delay: int = 0,
-        state_error: ArrayLike = 0.0,
+        delay: int | None = None,
+        state_error: ArrayLike | None = None,
         parameter_fn: ParameterFn | None = None,
         **filter_options: Any,
     ) -> None:
         require_vector_api()
         super().__init__(env)
-        self._base, wrappers = _checked_layers(env, delay)
+        self._base, wrappers = _checked_layers(env)
         self._mode = self._base.autoreset_mode
         self._shield = BatchShield(
             self._base.call,
@@ -61,6 +61,7 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
             parameter_fn,
             correction_penalty,
             filter_options | {"delay": delay, "state_error": state_error},
+            lambda delay: _check_inner_wrappers(self._base, delay),
         )
         self._books = self._shield.books
         self._about_to_reset = np.zeros(self.num_envs, dtype=bool)
@@ -161,7 +162,7 @@ def _add_entries(infos: dict[str, Any], entries: dict[str, np.ndarray], mask: np
         infos[f"_{key}"] = mask.copy()
 
 
-def _checked_layers(env: VectorEnv, delay: int) -> tuple[SyncVectorEnv | AsyncVectorEnv, list[VectorEnv]]:
+def _checked_layers(env: VectorEnv) -> tuple[SyncVectorEnv | AsyncVectorEnv, list[VectorEnv]]:
     """The unwrapped vector environment and its wrappers, once none is found to change actions."""
     wrappers: list[VectorEnv] = []
     while isinstance(env, gym.vector.VectorWrapper):
@@ -173,11 +174,7 @@ def _checked_layers(env: VectorEnv, delay: int) -> tuple[SyncVectorEnv | AsyncVe
             raise wrong_order(type(env).__name__, "hides the states in info", "VectorPCBFShield")
         wrappers.append(env)
         env = env.env
-    if isinstance(env, SyncVectorEnv):
-        check_local_wrappers(env.envs, delay)
-    elif isinstance(env, AsyncVectorEnv):
-        _check_workers(env, delay)
-    else:
+    if not isinstance(env, SyncVectorEnv | AsyncVectorEnv):
         raise ValueError(
             f"The shield needs a SyncVectorEnv or an AsyncVectorEnv, got {type(env).__name__}. "
             'Pass vectorization_mode="sync" or "async" to make_vec.'
@@ -185,8 +182,11 @@ def _checked_layers(env: VectorEnv, delay: int) -> tuple[SyncVectorEnv | AsyncVe
     return env, wrappers
 
 
-def _check_workers(env: AsyncVectorEnv, delay: int) -> None:
-    """The workers' wrappers are out of reach, so look at a copy of each kind of environment."""
+def _check_inner_wrappers(env: SyncVectorEnv | AsyncVectorEnv, delay: int) -> None:
+    if isinstance(env, SyncVectorEnv):
+        check_local_wrappers(env.envs, delay)
+        return
+    # The workers' wrappers are out of reach, so look at a copy of each kind of environment.
     kinds = [tuple(layer_names(description)) for description in env.call("__str__")]
     for make in dict(zip(kinds, env.env_fns, strict=True)).values():
         with make() as probe:

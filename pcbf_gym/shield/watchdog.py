@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.model import Plant
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield.surprises import Surprises
 
@@ -173,20 +172,6 @@ class Watchdog:
 
     def _covers(self, errors: np.ndarray) -> bool:
         return math.isfinite(length(errors)) and bool(np.all(self._safety.covers(errors)))
-
-
-def warn_if_measured_otherwise(plant: Plant, delay: int, state_error: np.ndarray) -> None:
-    """Not an error: a plant that was measured on a delayed rig may serve a simulator with no delay."""
-    if (measured := plant.calibration) is None:
-        return
-    forgotten = [f"delay={measured.delay}"] * bool(measured.delay and not delay)
-    if any(measured.state_error) and not state_error.any():
-        forgotten.append(f"state_error={list(measured.state_error)}")
-    if forgotten:
-        logger.warning(
-            "The plant was measured with %s. Give the shield the same, unless this environment differs.",
-            " and ".join(forgotten),
-        )
 
 
 def any_of(flags: Any) -> bool:

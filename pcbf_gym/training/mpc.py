@@ -34,7 +34,7 @@ def why_no_mpc(env: gym.Env[Any, Any], plant: Plant, filter_options: dict[str, A
         return reason
     if not knows_the_task(env):
         return "it needs the goal or regulation task of a PlantEnv"
-    return "it cannot plan with a delay" if "delay" in filter_options else None
+    return "it cannot plan with a delay" if filter_options.get("delay") else None
 
 
 def _beyond_the_mpc(plant: Plant) -> str | None:

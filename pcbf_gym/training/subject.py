@@ -21,7 +21,7 @@ from pcbf_gym.model.saved.records import plain_calibration
 from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield import PCBFShield, WithPlant, plant_and_state_fn
 from pcbf_gym.shield.actions import as_action, check_action_space
-from pcbf_gym.shield.filtering import AtStart
+from pcbf_gym.shield.filtering import AtStart, imperfections
 from pcbf_gym.shield.numbering import DiscreteSpace
 from pcbf_gym.shield.spec_options import to_plain
 from pcbf_gym.shield.with_plant import parameter_fn_of, wrappers_of
@@ -78,7 +78,7 @@ class Subject:
             actions = env.action_space
             if not (isinstance(actions, DiscreteSpace) or check_action_space(actions).is_bounded()):
                 raise ValueError(f"{spec.id} needs finite action bounds for training, got {actions}")
-            options = shield.filter_options if shield else {}
+            options = shield.filter_options if shield else imperfections(plant)
             own = isinstance(env.unwrapped, PlantEnv)
             limit = spec.max_episode_steps or (own and env.get_wrapper_attr("episode_steps"))
         closed = Measurements(measurements.plants, is_closed=True)
@@ -93,7 +93,7 @@ class Subject:
             env = _without(env, shield)
         if not env.has_wrapper_attr("true_state") or (shield and not _is_own_model(shield)):
             env = WithPlant(env, plant, state_fn, parameter_fn)
-        if "state_error" in self.filter_options and env.has_wrapper_attr("_pcbf_expect_noise"):
+        if np.any(self.filter_options.get("state_error", 0)) and env.has_wrapper_attr("_pcbf_expect_noise"):
             bound = for_each_state(self.filter_options["state_error"], "state_error", plant)
             env.get_wrapper_attr("_pcbf_expect_noise")(bound)  # or noise would count as violations
         if self.spec.max_episode_steps is None:

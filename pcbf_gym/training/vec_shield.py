@@ -36,15 +36,15 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
         *,
-        delay: int = 0,
-        state_error: ArrayLike = 0.0,
+        delay: int | None = None,
+        state_error: ArrayLike | None = None,
         parameter_fn: ParameterFn | None = None,
         **filter_options: Any,
     ) -> None:
         if not isinstance(venv, VecEnv):
             raise TypeError(f"VecPCBFShield wraps a Stable-Baselines3 VecEnv, got {type(venv).__name__}.")
         super().__init__(venv)
-        base, wrappers = _checked_layers(venv, delay)
+        base, wrappers = _checked_layers(venv)
         self._shield = BatchShield(
             base.env_method,
             base.envs if isinstance(base, DummyVecEnv) else None,
@@ -55,6 +55,7 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             parameter_fn,
             correction_penalty,
             filter_options | {"delay": delay, "state_error": state_error},
+            lambda delay: _check_inner_wrappers(base, delay),
         )
         self._books = self._shield.books
         self._normalizers = [wrapper for wrapper in wrappers if isinstance(wrapper, VecNormalize)]
@@ -149,7 +150,7 @@ def _penalised(rewards: np.ndarray, penalties: np.ndarray) -> np.ndarray:
     return (rewards - penalties).astype(np.promote_types(rewards.dtype, np.float32))
 
 
-def _checked_layers(venv: VecEnv, delay: int) -> tuple[VecEnv, list[VecEnvWrapper]]:
+def _checked_layers(venv: VecEnv) -> tuple[VecEnv, list[VecEnvWrapper]]:
     """The unwrapped vector environment and its wrappers, once none is found to change actions."""
     wrappers = []
     while isinstance(venv, VecEnvWrapper):
@@ -159,10 +160,13 @@ def _checked_layers(venv: VecEnv, delay: int) -> tuple[VecEnv, list[VecEnvWrappe
             raise wrong_order(type(venv).__name__, "changes actions", "VecPCBFShield")
         wrappers.append(venv)
         venv = venv.venv
+    return venv, wrappers
+
+
+def _check_inner_wrappers(venv: VecEnv, delay: int) -> None:
     if isinstance(venv, DummyVecEnv):
         check_local_wrappers(venv.envs, delay)
     else:
         check_inner_wrappers(
             lambda kind: kind.__name__ if any(venv.env_is_wrapped(kind)) else None, PCBFShield, delay
         )
-    return venv, wrappers

@@ -200,7 +200,7 @@ def test_copies_and_specs_keep_both():
         ({"delay": 1, "terminal": [0, 0]}, "3 states: the plant's own, then the pending"),
         ({"state_error": -0.1}, "state_error must be finite and not negative"),
         ({"state_error": [0.1] * 3, "delay": 1}, r"state_error has shape \(3,\)"),
-        ({"state_error": None}, "state_error must be real numbers"),
+        ({"state_error": "little"}, "state_error must be real numbers"),
     ],
 )
 def test_bad_values_are_named(form, options, message):
@@ -208,12 +208,46 @@ def test_bad_values_are_named(form, options, message):
         shielded(form, lambda: PlantEnv(CART), **options)
 
 
-def test_a_delay_or_noise_that_the_calibration_assumed_is_not_silently_forgotten(caplog):
-    plant = CART.replace(calibration=dataclasses.replace(RECORD, delay=1, state_error=(0.01, 0.0)))
-    PCBFShield(Rig(), plant, delay=1, state_error=0.01)
+MEASURED = CART.replace(calibration=dataclasses.replace(RECORD, delay=2, state_error=(NOISE, NOISE)))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_shield_takes_the_delay_and_the_noise_that_were_measured(form, caplog):
+    told = episode(
+        form, lambda: WithPlant(Late(Rig(), 2), CART, noisy), [1.0], 15, delay=2, state_error=NOISE
+    )
+    untold = episode(form, lambda: WithPlant(Late(Rig(), 2), MEASURED, noisy), [1.0], 15)
+    np.testing.assert_equal(untold, told)
+    assert told[-1]["episode_interventions"] and not caplog.records
+
+
+@pytest.mark.parametrize("form", KINDS)
+def test_zeros_override_what_was_measured(form, caplog):
+    plain = episode(form, lambda: WithPlant(Rig(), CART), [1.0], 15)
+    overridden = episode(form, lambda: WithPlant(Rig(), MEASURED), [1.0], 15, delay=0, state_error=0)
+    np.testing.assert_equal(overridden, plain)
     assert not caplog.records
-    PCBFShield(Rig(), plant)
-    assert "measured with delay=1 and state_error=[0.01, 0.0]" in caplog.text
+    with pytest.raises(ValueError, match="give the shield that delay"):
+        shielded(form, lambda: WithPlant(Late(Rig(), 2), MEASURED), delay=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "states"), [({}, 4), ({"delay": 0, "state_error": 0}, 2), ({"delay": 1}, 3)]
+)
+def test_a_spec_keeps_what_was_measured_or_overridden(options, states):
+    shield = PCBFShield(gym.make(gym.envs.registration.EnvSpec("Rig-v0", Rig)), MEASURED, **options)
+    for each in (shield, gym.make(shield.spec), PCBFShield(Rig(), MEASURED, **shield.filter_options)):
+        assert each.safety.plant.state_dim == states
+        assert ("state error" in each.safety.describe()) == ("state_error" not in options)
+
+
+@pytest.mark.parametrize("form", KINDS)
+def test_a_measured_delay_that_a_plant_env_cannot_have_draws_a_warning(form, caplog):
+    shielded(form, lambda: Late(PlantEnv(MEASURED), 2))
+    shielded(form, lambda: PlantEnv(MEASURED), delay=0)
+    assert not caplog.records
+    shielded(form, lambda: PlantEnv(MEASURED))
+    assert "Give the shield delay=0" in caplog.text
 
 
 def test_an_angle_that_wraps_is_no_model_error():
