@@ -1,6 +1,6 @@
 """A safety shield for reinforcement learning. Importing it registers the `PCBF...-v0` environments."""
 
-from pcbf_gym import plants
+from pcbf_gym import moved, plants
 from pcbf_gym.environments import Goal, PlantEnv
 from pcbf_gym.identification import calibrate, identify
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope, Terminal, keep_out
@@ -29,3 +29,5 @@ __all__ = [
     "keep_out",
     "plants",
 ]
+
+moved.keep_old_names()

@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["arrays", "compile", "sets", "tracing", "learning", "model", "safety", "plants", "environments"]
+LAYERS = ["moved", "arrays"]
+LAYERS += ["compile", "sets", "tracing", "learning", "model", "safety", "plants", "environments"]
 LAYERS += ["shield", "identification", "analysis", "training", "report", "benchmark", "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

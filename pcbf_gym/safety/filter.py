@@ -26,6 +26,7 @@ from pcbf_gym.safety.engine import Engine
 from pcbf_gym.safety.finite.entry import choosing
 from pcbf_gym.safety.options import Options, check_horizon, given_or_measured
 from pcbf_gym.safety.planning import Planning, planning_for
+from pcbf_gym.safety.released import released_arguments
 from pcbf_gym.safety.results import Answers, BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
 from pcbf_gym.safety.search.base import Memory
 from pcbf_gym.sets.disturbances import is_within
@@ -313,6 +314,9 @@ class SafetyFilter:
         return {"design": design, "memory": (self._memories, self._pending, self._warned)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "parts" in state:
+            SafetyFilter.__init__(self, **released_arguments(*state["parts"]))
+            return
         self._build(*state["design"])
         self._memories, self._pending, self._warned = copy.deepcopy(state["memory"])
 

@@ -127,7 +127,7 @@ class Planning:
 
     def __reduce__(self) -> tuple[Any, ...]:
         problem = self.problem  # solvers neither pickle nor copy
-        return _rebuilt, (problem.scaling, problem.free_steps, problem.terminal, problem.options)
+        return _unpickled, (problem.scaling, problem.free_steps, problem.terminal, problem.options)
 
 
 def planning_for(problem: Problem) -> Planning:
@@ -137,7 +137,7 @@ def planning_for(problem: Problem) -> Planning:
     return _IN_USE.get(problem) or _IN_USE.setdefault(problem, Planning(problem))
 
 
-def _rebuilt(*design: Any) -> Planning:
+def _unpickled(*design: Any) -> Planning:
     return planning_for(shared_problem(*design))
 
 
