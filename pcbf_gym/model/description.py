@@ -52,6 +52,9 @@ class Model:
     backup: ca.Function | None = None  # from `(x, p)` to the input of the stages that a plan does not choose
     has_constraints: bool = False  # beside the sets, so that `low` and `high` may be far too wide
     constraint_rows: tuple[int, ...] = ()  # the rows of those constraints
+    # Where valves shut, `successor` and `rows` ignore a stage's input, and take this function of the stage.
+    applied: ca.Function | None = None  # so every action must go through it
+    unswitched: Model | None = None  # the same plant as it was given, which `local` and `successors` describe
 
     @classmethod
     def of(cls, dynamics: ca.Function, rules: Rules, disturbances: Polytope | None) -> Model:
@@ -165,7 +168,7 @@ class Model:
 
     @cached_property
     def has_jumps(self) -> bool:
-        return has_jumps(self.successor)
+        return has_jumps((self.unswitched or self).successor)
 
     @cached_property
     def smooth_successor(self) -> ca.Function:
@@ -210,13 +213,13 @@ class Model:
 
     def local(self, chosen: Array) -> Local:
         successor, successor_jacobian, rows, row_jacobians = (
-            part.full() for part in self.local_function(self.stage(chosen))
+            part.full() for part in (self.unswitched or self).local_function(self.stage(chosen))
         )
         return Local(successor.ravel(), successor_jacobian, rows.ravel(), row_jacobians)
 
     def successors(self, chosen: Array) -> Array:
         """For rows of `(x, u)`."""
-        return self.successor(self.stage(chosen).T).full().T
+        return (self.unswitched or self).successor(self.stage(chosen).T).full().T
 
     @cached_property
     def counters(self) -> Mask:

@@ -63,7 +63,7 @@ def edge_points(model: Model, centre: Array, scale: Array) -> tuple[Array, Array
     """
     curved = np.flatnonzero(~model.linear_rows)
     z, weights = model.symbol(), ca.SX.sym("weights", model.row_count)
-    value = ca.dot(weights, model.smooth_rows(z))
+    value = ca.dot(weights, (model.unswitched or model).smooth_rows(z))
     one_row = ca.Function("row", [z, weights], [value, ca.gradient(value, z)[: model.size]])
     chosen = np.eye(model.row_count)[np.repeat(curved, _STARTS)]
 

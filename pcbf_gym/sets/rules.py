@@ -128,7 +128,11 @@ def check_sets(state_set: StateSet, input_set: InputSet) -> None:
     for name, region in (("state_set", state_set), ("input_set", input_set)):
         low, high = region.bounding_box
         if (low >= high).any():
-            fix = "Leave that entry out" if isinstance(region, FiniteSet) else "Widen it"
+            fix = (
+                "Widen it"
+                if name == "state_set"
+                else "Leave that input out, and write its value into the model"
+            )
             raise ValueError(f"{name} has no interior: entry {np.argmax(low >= high)} is fixed. {fix}.")
     if not np.isfinite(input_set.bounding_box).all():
         raise ValueError("input_set must be bounded. Give every input the limits of its actuator.")

@@ -59,6 +59,8 @@ class Rollout:
         if action is None:
             self._update()
             action = self._own_action()
+        if self._problem.model.applied is not None:
+            action = self._problem.applied(np.concatenate([state, action, self.forecast[0]]), action)
         self._action[...] = action
         return action
 
@@ -117,7 +119,11 @@ class Rollout:
             u = ca.if_else(is_backed_up, model.backed_up(x, planned[size:, 0])[n:size], u)
         # The first input is the action itself: no feedback and no clipping.
         z = with_input(ca.if_else(steers, u, z[n:size]))
-        return {"z": z, "successor": model.successor(z), "values": model.rows(z) / scaling.widths}
+        values = model.rows(z) / scaling.widths
+        if model.applied is not None:  # the rows overlook a shut valve's input, but an action is really sent
+            is_ignored = (1 - steers) * ca.logic_any(model.applied(z) != z[n:size])
+            values[model.soft_count :] = ca.if_else(is_ignored, 1.0, values[model.soft_count :])
+        return {"z": z, "successor": model.successor(z), "values": values}
 
     def _clipped(self, u: ca.SX, margins: ca.SX) -> ca.SX:
         scaling, model, u = self._problem.scaling, self._problem.model, ca.SX(u)

@@ -20,13 +20,14 @@ from pcbf_gym.safety.design.automatic_backup import holding_policy, turns_by_its
 from pcbf_gym.safety.design.backup import backup_set, moving_scaling, steps_to_check, with_backup
 from pcbf_gym.safety.design.horizon import ENOUGH_WHEN_LONG, MOST_STATES, ORDINARY_HORIZON, Survey, directions
 from pcbf_gym.safety.design.hovering import hovering
+from pcbf_gym.safety.design.input_limits import allowing_for_valves, require_room_for_inputs
 from pcbf_gym.safety.design.operating_point import (
     first_scaling,
     require_room,
     with_best_feedback,
     with_state_error,
 )
-from pcbf_gym.safety.design.problem import Problem, row_margins
+from pcbf_gym.safety.design.problem import Problem, last_inset, row_margins
 from pcbf_gym.safety.design.robustness import horizon_that_withstands, require_withstands, withstands
 from pcbf_gym.safety.design.scaling import SHORTEST_REACH, Scaling
 from pcbf_gym.safety.design.terminal.choice import alternatives, is_automatic, terminal_set
@@ -76,7 +77,12 @@ def _problem(parts: Keyed[tuple[Scaling, int, TerminalSet, Options]]) -> Problem
 def _remembered(
     model: Model, ending: Keyed[TerminalChoice], horizon: int | None, room: Keyed[Options]
 ) -> Problem:
-    choice, options = ending.value, room.value
+    problem = _chosen(model, ending.value, horizon, room.value)
+    require_room_for_inputs(problem.scaling)
+    return allowing_for_valves(problem)
+
+
+def _chosen(model: Model, choice: TerminalChoice, horizon: int | None, options: Options) -> Problem:
     if has_backup(choice):
         described = "the states from which the backup goes on safely"
         return _around_backup(with_backup(model, choice.backup), described, choice.steps, horizon, options)
@@ -114,6 +120,7 @@ def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: 
         if (idle_rows(model, problem.horizon * options.tightening) == idle_rows(model)).all():
             return _with_rows_of(model, problem)
     is_open, scaling = is_automatic(choice), first_scaling(model, options)
+    require_room_for_inputs(scaling)  # before a disturbance is blamed for the lack of room
     if model.state_dim > MOST_STATES:
         return require_withstands(_unmeasured(scaling, None if is_open else choice, horizon, options))
     scaling = with_best_feedback(with_state_error(_measured(scaling, horizon), options.state_error))
@@ -145,7 +152,7 @@ def horizon_note(problem: Problem) -> str:
     if scaling.model.state_dim > MOST_STATES:
         return f" Whether the horizon limits the safe set is not measured above {MOST_STATES} states."
     terminal = problem.terminal
-    if (essential := without_idle_rows(scaling.model)) is not scaling.model:
+    if (essential := without_idle_rows(scaling.model.unswitched or scaling.model)) is not scaling.model:
         scaling = replace(scaling, model=essential)
         terminal = steady_states(scaling, np.zeros(essential.row_count)) if terminal.model_rows else terminal
     survey = Survey(scaling, terminal)
@@ -186,9 +193,7 @@ def _undisturbed(scaling: Scaling) -> Scaling:
 
 
 def _inset(scaling: Scaling, options: Options, horizon: int) -> Array:
-    """How far inside each row the last stage of a plan has to stay."""
-    inset = row_margins(scaling, options)
-    inset[: scaling.model.soft_count] += horizon * options.tightening
+    inset = last_inset(scaling, options, horizon)
     require_room(scaling, inset)
     return inset
 

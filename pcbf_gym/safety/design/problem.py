@@ -215,7 +215,21 @@ class Problem:
                 model.rows(np.concatenate([stage[:n], pulled, stage[size:]])).full()[model.soft_count :] > 0
             ).any():
                 break
-        return pulled
+        return self.applied(np.concatenate([stage[:n], pulled, stage[size:]]), pulled)
+
+    def applied(self, stage: Array, action: Array) -> Array:
+        """`action`, which is the input of `stage`, unless a shut valve changes it."""
+        if self.model.applied is None:
+            return action
+        applied = self.model.applied(stage).full().ravel()
+        return action if (applied == action).all() else applied
+
+
+def last_inset(scaling: Scaling, options: Options, horizon: int) -> Array:
+    """How far inside each row the last stage of a plan has to stay."""
+    inset = row_margins(scaling, options)
+    inset[: scaling.model.soft_count] += horizon * options.tightening
+    return inset
 
 
 def row_margins(scaling: Scaling, options: Options) -> Array:

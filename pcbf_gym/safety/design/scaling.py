@@ -17,6 +17,7 @@ from pcbf_gym.model.description import Local, Model
 from pcbf_gym.model.edges import edge_points
 from pcbf_gym.model.equilibrium import Rest
 from pcbf_gym.model.scales import Bounds, reach
+from pcbf_gym.model.valves import shut_at
 from pcbf_gym.safety.design.lqr import Regulator, regulator
 from pcbf_gym.safety.tolerances import NO_ROOM, PROOF
 from pcbf_gym.sets.error_set import ErrorSet
@@ -121,8 +122,30 @@ class Scaling:
 
     @cached_property
     def B(self) -> Array:
+        """What feedback can work with at rest: nothing of the `shut_inputs`."""
+        return np.where(self.shut_inputs, 0.0, self._effects)
+
+    @cached_property
+    def _effects(self) -> Array:
         """An input with no slope at rest gets its average effect over its range."""
         return np.where(self.dead_inputs, self._secants, self.jacobians[:, self.model.state_dim :])
+
+    @cached_property
+    def shut_inputs(self) -> Mask:
+        """The valves that are shut at rest, if the other inputs have to counter disturbances and can."""
+        if not self.model.disturbance.is_zero:
+            is_shut = shut_at(self.model.unswitched or self.model, self.stage)
+            if is_shut.any() and self.is_steered_without(is_shut):
+                return is_shut
+        return np.zeros(self.model.input_dim, bool)
+
+    def is_steered_without(self, inputs: Mask) -> bool:
+        """Whether the other inputs can move every state that has to rest."""
+        settled = self.rest.settled
+        if inputs.all():
+            return False
+        span = _steered(self.A[np.ix_(settled, settled)], self._effects[np.ix_(settled, ~inputs)])
+        return bool(span.shape[1] == settled.sum())
 
     @cached_property
     def strongest_B(self) -> Array:
@@ -234,7 +257,7 @@ class Scaling:
         return bool(ranks[0] < ranks[1])
 
     def in_own_units(self, gain: Array) -> Array:
-        """A gain of this frame, as it acts on the plant's own numbers."""
+        """A gain in these units, as it acts on the plant's own numbers."""
         return gain * self.input_scale[:, None] / self.state_scale
 
     def in_scaling_units(self, gain: Array) -> Array:
