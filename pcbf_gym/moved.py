@@ -18,9 +18,11 @@ def _same_names(old_package: str, new_package: str, names: str) -> dict[str, str
 
 # All three tables leave out the leading "pcbf_gym.".
 MODULES = {
+    "environments.fingerprint": "model.comparison",
     "model.arrays": "arrays",
     "model.files": "model.saved.files",
     "model.learning": "learning.dynamics",
+    "model.probes": "model.identity",
     "model.sets": "sets.convex",
     "model.tracing": "tracing.trace",
     **_same_names("model", "learning", "calibration confinement coverage diagnosis error_bound error_cost"),

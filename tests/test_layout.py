@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["moved", "arrays"]
+LAYERS = ["moved", "arrays", "riccati"]
 LAYERS += ["compile", "sets", "tracing", "learning", "model", "safety", "plants", "environments"]
 LAYERS += ["shield", "identification", "analysis", "training", "report", "benchmark", "cli", "__main__"]
 FILES = {

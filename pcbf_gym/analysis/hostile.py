@@ -10,15 +10,18 @@ import numpy as np
 from pcbf_gym.analysis.features import calm_input
 from pcbf_gym.arrays import Array
 from pcbf_gym.environments.forbidden import constraint_rows
+from pcbf_gym.environments.hostile_inputs import after_holding, distinct, input_box, random_corner
 from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import FiniteSet, Plant
 from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.plant import row_scales, rules_of
 from pcbf_gym.model.terminal import has_backup
+from pcbf_gym.safety.design.lqr import first_gain
 from pcbf_gym.shield.actions import as_action
 
 _LOOK_AHEAD = 8  # steps: enough to cancel a sideways drift, and cheap
 _MEAN_WEIGHT = 0.1
+_LQR_STEPS = 100
 _MOST_TRIED = 32  # inputs that an agent compares at each step
 # A chase ends after this many steps that close less than this share of the distance at its start.
 _PATIENCE, _PROGRESS = 20, 0.01
@@ -35,11 +38,6 @@ def as_proposal(env: gym.Env[Any, Any], inputs: np.ndarray) -> Any:
     return as_action(inputs, env.action_space, env.get_wrapper_attr("plant"))
 
 
-def _input_box(plant: Plant) -> tuple[Array, Array]:
-    low, high = plant.input_bounds_float32
-    return low.astype(float), high.astype(float)
-
-
 def _offered(plant: Plant, wish: Array) -> Array:
     """With discrete actions, the nearest one. Any other input is proposed as it is, allowed or not."""
     inputs = plant.input_set
@@ -47,12 +45,12 @@ def _offered(plant: Plant, wish: Array) -> Array:
 
 
 def _random_corner(plant: Plant, rng: np.random.Generator) -> Array:
-    return _offered(plant, np.where(rng.random(plant.input_dim) < 0.5, *_input_box(plant)))
+    return _offered(plant, random_corner(plant, rng))
 
 
 def _gentle(plant: Plant, rng: np.random.Generator) -> Hostile:
     """Follows the plant's backup, or else steers for the equilibrium with LQR, plus a little noise."""
-    steer, (low, high), noise = _calm_policy(plant), _input_box(plant), 0.02 * plant.input_scale
+    steer, (low, high), noise = _calm_policy(plant), input_box(plant), 0.02 * plant.input_scale
 
     def act(state: Array, parameters: Array | None = None) -> Array:
         wish = steer(state, parameters) + noise * rng.standard_normal(len(noise))
@@ -79,11 +77,7 @@ def _lqr_gain(plant: Plant) -> Array:
     scale, n = np.concatenate([plant.state_scale, plant.input_scale]), plant.state_dim
     ahead, behind = (plant.step(*np.hsplit(point + np.diag(sign * 1e-5 * scale), [n])) for sign in (1, -1))
     A, B = np.hsplit((ahead - behind).T / 2e-5 / scale[:n, None], [n])
-    cost = np.eye(n)
-    for _ in range(100):
-        gain = -np.linalg.solve(np.eye(plant.input_dim) + B.T @ cost @ B, B.T @ cost @ A)
-        cost = np.eye(n) + gain.T @ gain + (A + B @ gain).T @ cost @ (A + B @ gain)
-    return scale[n:, None] * gain / scale[:n]
+    return scale[n:, None] * first_gain(A, B, _LQR_STEPS) / scale[:n]
 
 
 def _constant(plant: Plant, rng: np.random.Generator) -> Hostile:
@@ -97,7 +91,7 @@ def _random(plant: Plant, rng: np.random.Generator) -> Hostile:
     if isinstance(plant.input_set, FiniteSet):
         points = plant.input_set.points
         return lambda state, parameters=None: rng.choice(points)
-    low, high = _input_box(plant)
+    low, high = input_box(plant)
     return lambda state, parameters=None: low + (high - low) * rng.random(len(low))
 
 
@@ -117,16 +111,14 @@ def _edge_seeking(plant: Plant, rng: np.random.Generator) -> Hostile:
 
     It aims at a few rows of the constraints at a time, and changes them now and then to tour the edge.
     """
-    corners = np.unique([_random_corner(plant, rng) for _ in range(_MOST_TRIED)], axis=0)
+    corners = distinct(lambda: _random_corner(plant, rng), _MOST_TRIED)
     rules, count = rules_of(plant), constraint_rows(plant).stop
     faces = rng.integers(count, size=2)
 
     def act(state: Array, parameters: Array | None = None) -> Array:
         if rng.random() < 0.03:
             faces[:] = rng.integers(count, size=2)
-        states = np.tile(state, (len(corners), 1))
-        for _ in range(3):
-            states = plant.step(states, corners, parameters)
+        states = after_holding(plant, corners, 3, state, parameters)
         excess = rules.state_values(states, parameters) / row_scales(plant, state, parameters)
         return corners[excess[:, faces].max(axis=1).argmax()].copy()
 
@@ -182,7 +174,7 @@ def _inputs_to_try(plant: Plant, rng: np.random.Generator) -> Array:
     """Every discrete action, or else each input at its lowest, middle and highest: all mixtures, or some."""
     if isinstance(plant.input_set, FiniteSet):
         return plant.input_set.points
-    (low, high), m = _input_box(plant), plant.input_dim
+    (low, high), m = input_box(plant), plant.input_dim
     if 3**m <= _MOST_TRIED:
         shares = np.array(list(itertools.product((0.5, 0.0, 1.0), repeat=m)))
     else:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import daqp
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.benchmark.baseline import Answer, Design
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
+from pcbf_gym.riccati import lqr
 from pcbf_gym.sets.convex import outer_polytope
 
 _LATER_WEIGHT = 1e-7  # makes the cost definite, which DAQP needs to be quick, and barely moves the action
@@ -97,7 +97,7 @@ def _within(polytope: Polytope, vector: Array) -> _Rows:
 
 
 def _lqr_gain(plant: Plant) -> Array:
-    A, B = np.asarray(plant.A), np.asarray(plant.B)
-    effort = np.diag(plant.input_scale**-2)
-    cost = solve_discrete_are(A, B, np.diag(plant.state_scale**-2), effort)
-    return -np.linalg.solve(effort + B.T @ cost @ B, B.T @ cost @ A)
+    weights = np.diag(plant.state_scale**-2), np.diag(plant.input_scale**-2)
+    if (found := lqr(np.asarray(plant.A), np.asarray(plant.B), *weights)) is None:
+        raise ValueError(f"This baseline needs an LQR gain, and {plant.name} has none.")
+    return found.gain

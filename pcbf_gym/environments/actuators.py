@@ -7,12 +7,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linprog, minimize
+from scipy.optimize import minimize
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.environments.window import steady_state
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope
 from pcbf_gym.model.plant import rules_of
+from pcbf_gym.sets.inequalities import inner_ball
 
 # In half-widths. With less room than this, shrinking towards the resting input would leave next to nothing.
 _LEAST_ROOM = 1e-4
@@ -115,7 +116,4 @@ def _inner_input(plant: Plant, input_set: Polytope) -> Array:
     room = (input_set.h - input_set.H @ rest) / lengths
     if room.min() > _LEAST_ROOM:
         return rest
-    # The largest ball inside, as an offset from the resting input and a radius.
-    ball = np.column_stack([rows / lengths[:, None], np.ones(len(room))])
-    found = linprog(np.append(np.zeros(len(rest)), -1.0), A_ub=ball, b_ub=room, bounds=(None, None))
-    return rest + scale * found.x[:-1]
+    return rest + scale * inner_ball(rows / lengths[:, None], room)[0]

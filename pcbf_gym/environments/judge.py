@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.environments.fingerprint import fingerprint
 from pcbf_gym.model import Plant
+from pcbf_gym.model.comparison import fingerprint
 from pcbf_gym.model.identity import Keyed
 from pcbf_gym.safety import SafetyFilter
 

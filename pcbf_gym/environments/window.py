@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcbf_gym.environments.fingerprint import fingerprint
 from pcbf_gym.environments.forbidden import constrained_states, constraint_rows, find_edge
 from pcbf_gym.model import Plant
+from pcbf_gym.model.comparison import fingerprint
 from pcbf_gym.model.identity import Keyed
 from pcbf_gym.model.plant import model_of, rules_of
 

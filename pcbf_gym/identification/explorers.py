@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.environments.hostile_inputs import after_holding, distinct, input_box, random_corner
 from pcbf_gym.model import Ellipsoid, Plant, Polytope
 from pcbf_gym.model.plant import model_of, rules_of
 from pcbf_gym.model.scales import Bounds
@@ -37,7 +38,7 @@ class Explorer:
     def __init__(self, plant: Plant, rng: np.random.Generator, is_shielded: bool, scale: Array) -> None:
         """`scale` is a typical size of each state. With no shield there is no model to aim by."""
         self._plant, self._rng, self._scale = plant, rng, scale
-        self._low, self._high = (bound.astype(float) for bound in plant.input_bounds_float32)
+        self._low, self._high = input_box(plant)
         self._rules, self._is_shielded = rules_of(plant), is_shielded
         self._deck: list[Array] = []
         self._behaviours = [self._dithering]
@@ -73,7 +74,7 @@ class Explorer:
     def _corner(self) -> Array:
         if self._rules.actions is not None:
             return self._any_action(1.0)
-        return np.where(self._rng.random(len(self._low)) < 0.5, self._low, self._high)
+        return random_corner(self._plant, self._rng)
 
     def _holding(self) -> Agent:
         corner = self._corner()
@@ -118,30 +119,26 @@ class Explorer:
     def _pushing(self) -> Agent:
         """The corner that, if held, goes furthest along a direction, or either way to build up a swing."""
         rng, plant = self._rng, self._plant
-        corners = np.unique([self._corner() for _ in range(_CORNERS)], axis=0)
+        corners = distinct(self._corner, _CORNERS)
         direction = rng.normal(size=plant.state_dim) ** 3 / self._scale  # mostly along one or two states
         ahead, swings, middle = self._log_uniform(2, 6), rng.random() < 0.5, working_point(plant)[0]
 
         def act(state: Array, parameters: Array) -> Array:
-            along = np.nan_to_num((self._held(corners, ahead, state, parameters) - middle) @ direction)
+            along = np.nan_to_num(
+                (after_holding(plant, corners, ahead, state, parameters) - middle) @ direction
+            )
             return corners[np.argmax(np.abs(along) if swings else along)]
 
         return act
 
     def _approaching(self) -> Agent:
         """The corner that, if held, comes nearest to breaking one constraint, such as an obstacle's."""
-        corners = np.unique([self._corner() for _ in range(_CORNERS)], axis=0)
+        corners = distinct(self._corner, _CORNERS)
         ahead, choice = self._log_uniform(2, 12), self._rng.random()
 
         def act(state: Array, parameters: Array) -> Array:
-            values = self._rules.state_values(self._held(corners, ahead, state, parameters), parameters)
+            states = after_holding(self._plant, corners, ahead, state, parameters)
+            values = self._rules.state_values(states, parameters)
             return corners[np.argmax(np.nan_to_num(values[:, int(choice * values.shape[1])]))]
 
         return act
-
-    def _held(self, actions: Array, steps: int, state: Array, parameters: Array) -> Array:
-        """Where each action leads."""
-        states = np.tile(state, (len(actions), 1))
-        for _ in range(steps):
-            states = self._plant.step(states, actions, parameters if len(parameters) else None)
-        return states

@@ -5,14 +5,13 @@ It follows the linearised plant under a regulator. Filters work out the real mar
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.learning.transitions import Transitions
+from pcbf_gym.riccati import lqr
 from pcbf_gym.sets.convex import Polytope, outer_polytope
 from pcbf_gym.sets.rules import Rules
 
@@ -106,8 +105,5 @@ def _room(bounds: Polytope, points: Array) -> Array:
 
 
 def _regulator_gain(A: Array, B: Array) -> Array:
-    weight = _INPUT_WEIGHT * np.eye(B.shape[1])
-    with contextlib.suppress(ValueError, np.linalg.LinAlgError):
-        cost = solve_discrete_are(_DISCOUNT * A, B, np.eye(len(A)), weight)
-        return -np.linalg.solve(weight + B.T @ cost @ B, B.T @ cost @ A)
-    return np.zeros(B.T.shape)
+    found = lqr(_DISCOUNT * A, B, np.eye(len(A)), _INPUT_WEIGHT * np.eye(B.shape[1]))
+    return np.zeros(B.T.shape) if found is None else found.gain / _DISCOUNT

@@ -14,9 +14,8 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from pcbf_gym.model.comparison import plant_parts
 from pcbf_gym.model.plant import Plant
-from pcbf_gym.model.probes import probed_values
-from pcbf_gym.model.terminal import has_backup
 from pcbf_gym.sets.convex import Ellipsoid, Polytope
 from pcbf_gym.sets.finite_set import FiniteSet
 
@@ -102,10 +101,7 @@ def _call_name(method: str, arguments: Mapping[str, Any]) -> str:
 def _described(value: Any) -> Any:
     """What is the same of an argument in every process. Of a simulator, that is only its class."""
     if isinstance(value, Plant):
-        # Stored studies hold these names, so what a plant does not have adds nothing.
-        parts = [value.state_set, value.input_set, value.horizon, *probed_values(vars(value)).values()]
-        parts += [] if value.parameters is None else [value.parameters]
-        return _described(parts + ([value.terminal.steps] if has_backup(value.terminal) else []))
+        return _described(plant_parts(value))
     if isinstance(value, Ellipsoid):
         return _described([value.P, value.level, value.center])
     if isinstance(value, FiniteSet):

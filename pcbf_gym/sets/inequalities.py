@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, QhullError
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.sets.exact_simplex import GIVE, Optimum, maximise_exactly
+from pcbf_gym.sets.linear_programme import LinearProgramme
 
 _ACCURACY = 1e-12  # relative to the terms of a sum: what a sound solve of a small system reaches
 _MAX_HULL_DIMENSION = 4  # above this, one linear programme a row beats Qhull
@@ -86,10 +86,9 @@ def _polar(H: Array, h: Array, interior_point: Array) -> Array:
 def _checked_proposal(direction: Array, H: Array, h: Array) -> Optimum | None:
     if not (np.isfinite(H).all() and np.isfinite(h).all()):
         return None
-    result = linprog(-direction, A_ub=H, b_ub=h, bounds=(None, None))
-    if not result.success:
+    if (found := _solved(direction, H, h)) is None:
         return Optimum(math.inf, np.full(len(direction), np.nan)) if _has_ray(direction, H) else None
-    point, prices = result.x, np.maximum(-result.ineqlin.marginals, 0.0)
+    point, prices = found[0], np.maximum(found[1], 0.0)
     room, rounding = h - H @ point, _ACCURACY * (np.abs(H) @ np.abs(point) + np.abs(h))
     is_feasible = (room >= -rounding).all()
     prices_only_tight_rows = (room <= rounding)[prices > 0].all()
@@ -101,8 +100,17 @@ def _checked_proposal(direction: Array, H: Array, h: Array) -> Optimum | None:
 
 def _has_ray(direction: Array, H: Array) -> bool:
     """Whether a way was found to gain along `direction` for ever."""
-    result = linprog(-direction, A_ub=H, b_ub=np.zeros(len(H)), bounds=(-1, 1))
-    if not result.success:
+    if (found := _solved(direction, H, np.zeros(len(H)), np.tile([-1.0, 1.0], (len(direction), 1)))) is None:
         return False
-    ray, rounding = result.x, _ACCURACY * np.abs(result.x)
+    ray, rounding = found[0], _ACCURACY * np.abs(found[0])
     return bool((H @ ray <= np.abs(H) @ rounding).all() and direction @ ray > np.abs(direction) @ rounding)
+
+
+def _solved(direction: Array, H: Array, h: Array, bounds: Array | None = None) -> tuple[Array, Array] | None:
+    """The best point and the rows' prices, if HiGHS finds them."""
+    programme = LinearProgramme(len(direction), bounds)
+    programme.require(H, -np.inf, h)
+    if not math.isfinite(programme.support(direction)):
+        return None
+    point, prices = programme.solution()
+    return (point, prices) if len(prices) == len(h) else None  # it leaves out rows that it finds too large

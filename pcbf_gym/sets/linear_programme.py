@@ -1,4 +1,4 @@
-"""A linear programme that is solved for many directions, each from the last one's solution, by HiGHS."""
+"""The one way to HiGHS: a linear programme, solved for each direction from the last one's solution."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class LinearProgramme:
     """The variables should be of order one. The first ones may have `bounds`: a row `(low, high)` each."""
 
     def __init__(self, size: int, bounds: Array | None = None) -> None:
-        self._highs = highspy.Highs()
+        self._highs, self._length = highspy.Highs(), 1.0
         for name, value in _SETTINGS.items():
             self._highs.setOptionValue(name, value)
         low, high = np.full(size, -np.inf), np.full(size, np.inf)
@@ -43,6 +43,7 @@ class LinearProgramme:
     def support(self, direction: Array) -> float:
         """The largest product with the first variables: inf if there is none, NaN if the solve fails."""
         highs, length = self._highs, float(np.abs(direction).max()) or 1.0
+        self._length = length
         highs.changeColsCost(len(direction), np.arange(len(direction), dtype=np.int32), -direction / length)
         for _ in range(2):
             highs.run()
@@ -52,3 +53,8 @@ class LinearProgramme:
                 return math.inf
             highs.clearSolver()  # the last solution can be a bad start
         return math.nan
+
+    def solution(self) -> tuple[Array, Array]:
+        """After a finite `support`: the variables, and what a unit more room in each row would gain."""
+        found = self._highs.getSolution()
+        return np.array(found.col_value), -np.array(found.row_dual) * self._length

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import linprog, nnls
+from scipy.optimize import nnls
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.sets.linear_programme import LinearProgramme
 
 _ON_THE_HULL = 1e-9  # in half-widths: well above a least-squares residual, well below any real error
 _BATCH = 6  # samples a dimension to try at a time; a mixture needs about one
@@ -36,7 +37,9 @@ def is_mixture(samples: Array, point: Array, allowance: Array, sizes: Array) -> 
         tried = np.union1d(tried[weights[: len(tried)] > 0], np.argpartition(gains, -batch)[-batch:])
     # nnls proved neither: it can stop short when rows are dependent.
     system, target = _equations(offsets, room)
-    return bool(linprog(np.zeros(system.shape[1]), A_eq=system, b_eq=target).success)
+    programme = LinearProgramme(system.shape[1], np.tile([0.0, np.inf], (system.shape[1], 1)))
+    programme.require(system, target, target)
+    return programme.support(np.zeros(1)) == 0.0
 
 
 def _equations(offsets: Array, room: Array) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.environments.fingerprint import all_alike, same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH
 from pcbf_gym.model import Plant
+from pcbf_gym.model.comparison import all_alike, same_state_set
 from pcbf_gym.safety import BatchResult
 from pcbf_gym.safety.options import given_or_measured
 from pcbf_gym.shield.actions import check_shieldable

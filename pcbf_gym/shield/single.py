@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.environments import dialects
-from pcbf_gym.environments.fingerprint import same_state_set
 from pcbf_gym.environments.plant_env import TRAIL_LENGTH, PlantEnv
 from pcbf_gym.model import Plant
+from pcbf_gym.model.comparison import same_state_set
 from pcbf_gym.shield.actions import check_shieldable
 from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision, HasBookkeeper
 from pcbf_gym.shield.filtering import imperfections

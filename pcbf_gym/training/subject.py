@@ -16,6 +16,7 @@ from pcbf_gym.environments.dialects import AsGymnasium
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.learning.calibration import Calibration
 from pcbf_gym.model import Plant
+from pcbf_gym.model.comparison import plant_numbers
 from pcbf_gym.model.measurements import Measurements
 from pcbf_gym.model.saved.records import plain_calibration
 from pcbf_gym.safety.options import for_each_state
@@ -25,7 +26,6 @@ from pcbf_gym.shield.filtering import AtStart, imperfections
 from pcbf_gym.shield.numbering import DiscreteSpace
 from pcbf_gym.shield.spec_options import to_plain
 from pcbf_gym.shield.with_plant import parameter_fn_of, wrappers_of
-from pcbf_gym.training.plant_numbers import plant_numbers
 
 _EPISODE_LIMIT_IF_NONE = 1000
 _FINGERPRINT_STEPS = 3
@@ -127,7 +127,8 @@ class Subject:
     def _fingerprint(self) -> list[float]:
         """The plant and the time limit, and what the environment answers to a few fixed actions."""
         numbers: list[Any] = [self.episode_limit, self.plant.horizon or 0]
-        numbers += plant_numbers(self.plant, self.filter_options.get("terminal", self.plant.terminal))
+        terminal = self.filter_options.get("terminal", self.plant.terminal)
+        numbers += plant_numbers(self.plant, terminal, state_window(self.plant))
         # An environment that ignores its seed cannot be recognised by its steps.
         if np.array_equal(steps := self._first_steps(), self._first_steps()):
             numbers.append(steps)

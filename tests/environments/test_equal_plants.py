@@ -7,7 +7,7 @@ import pytest
 
 from pcbf_gym import Plant, PlantEnv, Polytope, SafetyFilter, Terminal
 from pcbf_gym.environments import judge
-from pcbf_gym.environments.fingerprint import fingerprint
+from pcbf_gym.model.comparison import fingerprint
 from pcbf_gym.shield.filtering import shield_filter
 
 
@@ -22,7 +22,9 @@ def built(monkeypatch):
     plants, construct = [], SafetyFilter.__init__
     judge._default_filter.cache_clear()
     monkeypatch.setattr(
-        SafetyFilter, "__init__", lambda self, plant: plants.append(plant) or construct(self, plant)
+        SafetyFilter,
+        "__init__",
+        lambda self, plant, **options: plants.append(plant) or construct(self, plant, **options),
     )
     return plants
 

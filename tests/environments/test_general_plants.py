@@ -8,9 +8,9 @@ import pytest
 
 from pcbf_gym import Ellipsoid, FiniteSet, Plant, PlantEnv, Polytope, Terminal, keep_out
 from pcbf_gym.environments.canvas import ALLOWED, VIOLATION
-from pcbf_gym.environments.fingerprint import all_alike, fingerprint, same_state_set
 from pcbf_gym.environments.forbidden import constraint_grid, plane_of
 from pcbf_gym.environments.window import state_window
+from pcbf_gym.model.comparison import all_alike, fingerprint, same_state_set
 
 SQUARE = Polytope.box([-1, -1], [1, 1])
 PLANE = Polytope.box([-np.inf] * 2, [np.inf] * 2)

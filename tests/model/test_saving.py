@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from pcbf_gym import Ellipsoid, Plant, Polytope, SafetyFilter, Terminal, plants
-from pcbf_gym.environments.fingerprint import fingerprint
 from pcbf_gym.learning.calibration import Calibration
+from pcbf_gym.model.comparison import fingerprint
 from pcbf_gym.model.saved import functions
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "plant-v1.json"  # never regenerate it

@@ -6,12 +6,13 @@ import pytest
 from matplotlib.figure import Figure
 
 from pcbf_gym import FiniteSet, PCBFShield, Terminal, keep_out
+from pcbf_gym.environments.window import state_window
+from pcbf_gym.model.comparison import plant_numbers
 from pcbf_gym.report import portraits, tables
 from pcbf_gym.report.comparison import group
 from pcbf_gym.training import load_agent, load_study
 from pcbf_gym.training.evaluation import FIRST_HELD_OUT_SEED, PHASES
 from pcbf_gym.training.mpc import TaskMPC
-from pcbf_gym.training.plant_numbers import plant_numbers
 from pcbf_gym.training.replay import replay
 from pcbf_gym.training.subject import Subject
 from tests.analysis.toy_worlds import GLIDER, RADIUS, STEPPER, WALKER, Field
@@ -82,7 +83,7 @@ def test_a_registered_shield_leaves_its_parameter_fn_behind(register):
 )
 def test_a_changed_plant_has_another_fingerprint(plant, changes):
     before, same, after = (
-        [np.ravel(part).tolist() for part in plant_numbers(each, each.terminal)]
+        [np.ravel(part).tolist() for part in plant_numbers(each, each.terminal, state_window(each))]
         for each in (plant, plant.replace(), plant.replace(**changes))
     )
     assert before == same != after

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcbf_gym.model.probes import probed_values
+from pcbf_gym.model.identity import probed_values
 from pcbf_gym.model.saved import document
 from pcbf_gym.model.saved.entries import Entry
 from pcbf_gym.model.saved.files import write_atomically

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.compile.algebra import Matrix, constant, solve_definite, split_rows, symmetric, transpose
+from pcbf_gym.riccati import lqr
 
 # A final weight this heavy makes the feedback land a perturbed plan on the planned final state.
 _LANDING_WEIGHT = 1e9
@@ -78,16 +78,18 @@ def regulator(A: Array, B: Array, settled: Mask, input_weight: float = 1.0) -> R
     """The infinite-horizon regulator. Where there is none, no feedback, and `stabilises` is false."""
     block = np.ix_(settled, settled)
     gain, cost = np.zeros(B.T.shape), np.diag(settled.astype(float))
-    A, B, R = _DISCOUNT * A[block], B[settled], input_weight * np.eye(B.shape[1])
-    try:
-        P = solve_discrete_are(A, B, np.eye(len(A)), R) if B.size else np.eye(len(A))
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        stabilises = spectral_radius(A + B @ K) < 1
-    except (ValueError, np.linalg.LinAlgError):
-        stabilises = False
-    if stabilises:
-        gain[:, settled], cost[block] = K, P
-    return Regulator(gain, cost, settled, input_weight, stabilises)
+    A, B = _DISCOUNT * A[block], B[settled]
+    found = lqr(A, B, np.eye(len(A)), input_weight * np.eye(B.shape[1]))
+    if found is None or not np.isfinite(found.gain).all() or spectral_radius(A + B @ found.gain) >= 1:
+        return Regulator(gain, cost, settled, input_weight, False)
+    gain[:, settled], cost[block] = found
+    return Regulator(gain, cost, settled, input_weight, True)
+
+
+def first_gain(A: Array, B: Array, horizon: int) -> Array:
+    """Of the regulator with unit weights over a finite horizon, which every plant has."""
+    weights = Regulator(np.zeros(B.T.shape), np.eye(len(A)), np.ones(len(A), bool), 1.0, False)
+    return weights.gains_towards(np.hstack([A, B]), horizon, weights.cost)[0]
 
 
 def spectral_radius(matrix: Array) -> float:

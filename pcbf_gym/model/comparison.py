@@ -1,16 +1,23 @@
-"""Telling plants apart by what they are, since equal ones are often built separately or unpickled."""
+"""Is this the same plant? Within a process by how it is written, across processes by its numbers.
+
+Stored studies hold the results of `plant_numbers` and `plant_parts`, so those must never change.
+"""
 
 from collections.abc import Hashable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from pcbf_gym.model import FiniteSet, Plant, Polytope
-from pcbf_gym.model.identity import plain
-from pcbf_gym.model.plant import rules_of
-from pcbf_gym.sets.convex import InputSet
+from pcbf_gym.arrays import Array
+from pcbf_gym.model.backup import traced_backup
+from pcbf_gym.model.identity import plain, probed_values, values_at
+from pcbf_gym.model.plant import Plant, rules_of
+from pcbf_gym.model.terminal import Terminal, has_backup
+from pcbf_gym.sets.convex import Ellipsoid, InputSet, Polytope
+from pcbf_gym.sets.finite_set import FiniteSet
 
-_OBLIQUE_DIRECTIONS, _PROBES = 16, 256
+_OBLIQUE_DIRECTIONS, _PROBES, _STORED_PROBES = 16, 256, 8
 # Relative to the largest entry of a step. Two ways of writing one model differ by some float64 roundings.
 _SAME_STEP = 1e-12
 # Probes lie within this distance of zero where the bounds allow, and over four decades below it.
@@ -41,6 +48,37 @@ def same_state_set(plant: Plant, other: Plant) -> bool:
     """Whether both measure a violation in the same way: the constraints count too."""
     first, second = ((plain(each.state_set), plain(each.constraints)) for each in (plant, other))
     return first == second
+
+
+def plant_numbers(plant: Plant, terminal: Any, window: tuple[Array, Array]) -> list[Array]:
+    """Its sets, and its constraints and backup at states in the `window`. What it lacks adds no numbers."""
+    sets = (plant.state_set, plant.input_set, plant.disturbance_set)
+    rng, p = np.random.default_rng(0), np.zeros(0) if plant.parameters is None else plant.parameters
+    x, u = (
+        rng.uniform(low, high, (_STORED_PROBES, len(low)))
+        for low, high in (window, plant.input_set.bounding_box)
+    )
+    backup = Terminal(backup=traced_backup(terminal, plant)) if has_backup(terminal) else None
+    values = values_at(vars(plant) | {"terminal": backup}, x, u, np.tile(p, (len(x), 1)))
+    answers = [np.nan_to_num(each.T) for name, each in values.items() if name != "dynamics"]
+    steps = [] if backup is None else [np.array(terminal.steps or 0, float)]
+    return [*(_set_numbers(each) for each in sets if each is not None), p, *answers, *steps]
+
+
+def plant_parts(plant: Plant) -> list[Any]:
+    """What tells it from others as an argument of a measurement. What it lacks adds nothing."""
+    parts = [plant.state_set, plant.input_set, plant.horizon, *probed_values(vars(plant)).values()]
+    parts += [] if plant.parameters is None else [plant.parameters]
+    return parts + ([plant.terminal.steps] if has_backup(plant.terminal) else [])
+
+
+def _set_numbers(region: Polytope | Ellipsoid | FiniteSet) -> Array:
+    """Stored runs know a plain polytope by its rows. Other kinds may not have theirs at hand."""
+    if isinstance(region, FiniteSet):
+        return region.points
+    if isinstance(region, Ellipsoid):
+        return np.append(region.P / region.level, region.center)
+    return np.append(region.H, region.h) if type(region) is Polytope else extent(region)
 
 
 @lru_cache(maxsize=16)
