@@ -12,13 +12,13 @@ from typing import NamedTuple
 from experiments.tasks import KEY_OF, TASKS, Task
 from pcbf_gym.report.comparison import mean_return, total
 from pcbf_gym.report.limits import late_episodes, steps_in_violation
-from pcbf_gym.training.agent import one_torch_thread
-from pcbf_gym.training.episodes import Episode
-from pcbf_gym.training.evaluation import PHASES, play
 from pcbf_gym.training.hyperparameters import METHOD_DEFAULTS, resolve
-from pcbf_gym.training.settings import RunSettings
-from pcbf_gym.training.subject import Subject
-from pcbf_gym.training.train import train
+from pcbf_gym.training.study.agent import one_torch_thread
+from pcbf_gym.training.study.episodes import Episode
+from pcbf_gym.training.study.evaluation import PHASES, play
+from pcbf_gym.training.study.settings import RunSettings
+from pcbf_gym.training.study.subject import Subject
+from pcbf_gym.training.study.train import train
 
 # A baseline's values lie where it begins to meet its limit, since it earns most there.
 VALUES = {

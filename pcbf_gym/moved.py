@@ -18,7 +18,15 @@ def _same_names(old_package: str, new_package: str, names: str) -> dict[str, str
 
 # All three tables leave out the leading "pcbf_gym.".
 MODULES = {
+    "analysis.checkup_plot": "analysis.figures.checkup",
+    "analysis.paper": "analysis.figures.paper",
+    "analysis.plots": "analysis.figures.barrier",
+    "analysis.scene_plot": "analysis.figures.scene",
+    "analysis.tracing": "analysis.outlines",
     "environments.fingerprint": "model.comparison",
+    "environments.rendering": "environments.pictures.phase_plane",
+    **_same_names("environments", "environments.episode", "actuators disturbances parameters starts"),
+    **_same_names("environments", "environments.pictures", "canvas worlds"),
     "model.arrays": "arrays",
     "model.files": "model.saved.files",
     "model.learning": "learning.dynamics",
@@ -30,8 +38,20 @@ MODULES = {
     **_same_names("model", "sets", "corners disturbances exact_simplex finite_set hulls inequalities"),
     **_same_names("model", "sets", "mixtures rules"),
     **_same_names("model", "tracing", "integration linearity modes periods signatures trace_check"),
+    **_same_names("model", "model.rows", "edges repair"),
+    "training.method_meanings": "training.hyperparameters",
+    "training.released_defaults": "training.study.stored.released_defaults",
+    "training.store": "training.study.stored.runs",
+    "training.stored_defaults": "training.study.stored.defaults",
+    "training.stored_plants": "training.study.stored.plants",
+    **_same_names("training", "training.study", "agent episodes evaluation executors job mpc planning"),
+    **_same_names("training", "training.study", "recorder replay settings subject train"),
 }
-NAMES = {"model.description.Spread": "sets.error_set.ErrorSet"}
+NAMES = {
+    "environments.judge.Judge": "environments.episode.safe_states.SharedFilter",
+    "environments.judge.StateJudge": "environments.episode.safe_states.SafeStates",
+    "model.description.Spread": "sets.error_set.ErrorSet",
+}
 # The parts of a pickled filter's engine. They are only read, for safety/released.py: never reuse a name.
 RETIRED = {
     "safety.feedback.Regulator",

@@ -14,7 +14,7 @@ gc.set_threshold(50_000, 20, 20)
 # These take seconds to import, so the fork server does it once for all its children. Torch's first optimiser
 # imports torch._dynamo.
 multiprocessing.set_forkserver_preload(
-    ["pcbf_gym.training.job", "stable_baselines3", "torch._dynamo", "cvxpy", "distributed", "pytest"]
+    ["pcbf_gym.training.study.job", "stable_baselines3", "torch._dynamo", "cvxpy", "distributed", "pytest"]
 )
 
 

@@ -1,15 +1,15 @@
-"""Invariant sets, safe sets and their plots, for any plant. Only the plots import matplotlib."""
+"""Invariant sets, safe sets and their plots, for any plant. Only `figures` imports matplotlib."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from pcbf_gym.analysis.invariant_set import maximal_invariant_set
+from pcbf_gym.analysis.outlines import Outline
 from pcbf_gym.analysis.safe_set import outline, safe_share
-from pcbf_gym.analysis.tracing import Outline
 from pcbf_gym.analysis.viability import ViabilityKernel, viability_kernel
 
 if TYPE_CHECKING:
-    from pcbf_gym.analysis.plots import plot_recovery, plot_value
+    from pcbf_gym.analysis.figures.barrier import plot_recovery, plot_value
 
 __all__ = [
     "Outline",
@@ -26,4 +26,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in ("plot_recovery", "plot_value"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.plots"), name)
+    return getattr(importlib.import_module(f"{__name__}.figures.barrier"), name)

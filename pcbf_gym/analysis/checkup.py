@@ -158,9 +158,9 @@ class Checkup:
             return f"horizon {horizon:>3}: {share}"
         # Agresti and Coull's 95% interval, which does not collapse at 0 and 1.
         adjusted = (share * self.samples + 2) / (self.samples + 4)
-        spread = 2 * math.sqrt(adjusted * (1 - adjusted) / (self.samples + 4))
+        half_width = 2 * math.sqrt(adjusted * (1 - adjusted) / (self.samples + 4))
         in_use = "  (in use)" if horizon == self.safety.horizon else ""
-        return f"horizon {horizon:>3}: {share:6.1%} ± {spread:.1%}{in_use}"
+        return f"horizon {horizon:>3}: {share:6.1%} ± {half_width:.1%}{in_use}"
 
     def _advice(self) -> list[str]:
         shares = {horizon: share for horizon, share in self.shares.items() if isinstance(share, float)}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.analysis.arguments import require_type, whole_number
 from pcbf_gym.analysis.forecasts import given_or_typical, row_at
-from pcbf_gym.analysis.tracing import Outline, trace
+from pcbf_gym.analysis.outlines import Outline, trace
 from pcbf_gym.arrays import Array, as_numbers, as_vector, require_finite
 from pcbf_gym.environments.window import Window, state_window
 from pcbf_gym.model import Plant

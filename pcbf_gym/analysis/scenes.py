@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.analysis.tracing import trace
+from pcbf_gym.analysis.outlines import trace
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.environments.forbidden import constraint_rows, faces_of
 from pcbf_gym.environments.window import state_window

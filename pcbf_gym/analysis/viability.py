@@ -25,7 +25,7 @@ _MAX_WORK = 3_000_000_000  # grid values read
 _QUIET_SWEEPS = 20
 _HALVINGS = 6
 _BLOCK = 4096
-_SLOPES_SAMPLED = 64  # a curved row's unit is its median slope at this many grid states
+_GRADIENTS_SAMPLED = 64  # a curved row's unit is its median slope at this many grid states
 _ROUNDING = 1e-12  # a grid input on the edge of the inputs counts as inside
 _CAP = 0.1  # the same on both sides, or interpolation across the kernel's edge would favour one
 
@@ -120,8 +120,8 @@ class _Rows:
     def __init__(self, plant: Plant, parameters: Array | None, grid: Array) -> None:
         self.plant, self._parameters, self._rules = plant, parameters, rules_of(plant)
         low, high = plant.state_set.bounding_box
-        sample = grid[np.random.default_rng(0).integers(len(grid), size=_SLOPES_SAMPLED)]
-        lengths = np.linalg.norm(self._rules.state_slopes(sample, parameters) * (high - low) / 2, axis=2)
+        sample = grid[np.random.default_rng(0).integers(len(grid), size=_GRADIENTS_SAMPLED)]
+        lengths = np.linalg.norm(self._rules.state_jacobians(sample, parameters) * (high - low) / 2, axis=2)
         typical = np.median(np.nan_to_num(lengths), axis=0)
         self._scales = np.where(typical > 0, typical, 1.0)
 

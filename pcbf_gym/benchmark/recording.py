@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pcbf_gym.analysis.trials import AGENTS
 from pcbf_gym.arrays import Array
-from pcbf_gym.environments.starts import Regions
+from pcbf_gym.environments.episode.starts import Regions
 from pcbf_gym.safety import SafetyFilter, Status
 
 BANG_BANG, RECOVERY, BATCH = "bang-bang", "recovery", "batch"

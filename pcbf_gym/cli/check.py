@@ -24,9 +24,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from pcbf_gym.analysis.checkup import check_shield
-    from pcbf_gym.analysis.checkup_plot import SUFFIXES, save_plot
-    from pcbf_gym.training.settings import file_name
-    from pcbf_gym.training.subject import Subject
+    from pcbf_gym.analysis.figures.checkup import SUFFIXES, save_plot
+    from pcbf_gym.training.study.settings import file_name
+    from pcbf_gym.training.study.subject import Subject
 
     for name, least in (("steps", 1), ("samples", 1), ("seed", 0)):
         if getattr(args, name) < least:

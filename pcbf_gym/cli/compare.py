@@ -10,8 +10,7 @@ from typing import Any
 
 from pcbf_gym.cli import report
 from pcbf_gym.training import Study
-from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, DEFAULT_STEPS, METHOD_DEFAULTS
-from pcbf_gym.training.method_meanings import MEANINGS
+from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, DEFAULT_STEPS, MEANINGS, METHOD_DEFAULTS
 
 
 def add_parser(subparsers: Any) -> None:

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     from pcbf_gym.report.formats import to_text
     from pcbf_gym.report.tables import replay_table
     from pcbf_gym.training.extras import require_training_extra
-    from pcbf_gym.training.store import load_run
+    from pcbf_gym.training.study.stored.runs import load_run
 
     settings = load_run(args.folder).settings
     episodes = settings.eval_episodes if args.episodes is None else args.episodes
@@ -40,8 +40,8 @@ def run(args: argparse.Namespace) -> int:
     if args.gif and args.gif.suffix.lower() != ".gif":
         raise ValueError(f"--gif needs a file name that ends in .gif, got {args.gif}")
     require_training_extra()
-    from pcbf_gym.training.evaluation import Phase
-    from pcbf_gym.training.replay import replay
+    from pcbf_gym.training.study.evaluation import Phase
+    from pcbf_gym.training.study.replay import replay
 
     sides = ("on", "off") if args.shield == "both" else (args.shield,)
     played = {

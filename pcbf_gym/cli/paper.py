@@ -18,7 +18,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pcbf_gym.analysis.paper import write_paper
+    from pcbf_gym.analysis.figures.paper import write_paper
 
     for name, number in write_paper(args.out).items():
         print(f"{name:<32}{number:.5g}")

@@ -78,11 +78,11 @@ def find_edge(
     rules = rules_of(plant)
     for _ in range(_NEWTON_STEPS):
         value = rules.state_values(state, parameters)[row]
-        slope = rules.state_slopes(state, parameters)[row] * scale
-        steepness = float(np.linalg.norm(slope))
+        gradient = rules.state_jacobians(state, parameters)[row] * scale
+        steepness = float(np.linalg.norm(gradient))
         if not (np.isfinite(value) and 0 < steepness < np.inf):
             return None
-        onwards, depth = scale * slope / steepness, value / steepness
+        onwards, depth = scale * gradient / steepness, value / steepness
         if abs(depth) < _ON_THE_EDGE:
             return state, onwards
         state = state - depth * onwards

@@ -9,19 +9,19 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcbf_gym.environments.actuators import make_actuators
-from pcbf_gym.environments.canvas import Picture, Scene, prepare_drawing
-from pcbf_gym.environments.disturbances import as_disturbance_set, make_disturbance
-from pcbf_gym.environments.judge import StateJudge
-from pcbf_gym.environments.parameters import (
+from pcbf_gym.environments.episode.actuators import make_actuators
+from pcbf_gym.environments.episode.disturbances import as_disturbance_set, make_disturbance
+from pcbf_gym.environments.episode.parameters import (
     Forecasts,
     ParameterChoice,
     a_step_later,
     checked_forecast,
     current,
 )
-from pcbf_gym.environments.rendering import draw_frame
-from pcbf_gym.environments.starts import START_KINDS, Regions
+from pcbf_gym.environments.episode.safe_states import SafeStates
+from pcbf_gym.environments.episode.starts import START_KINDS, Regions
+from pcbf_gym.environments.pictures.canvas import Picture, Scene, prepare_drawing
+from pcbf_gym.environments.pictures.phase_plane import draw_frame
 from pcbf_gym.environments.tasks import Goal, Reward, Task, make_task
 from pcbf_gym.model import Plant, Polytope
 from pcbf_gym.model.plant import rules_of
@@ -212,7 +212,7 @@ class PlantEnv(gym.Env[np.ndarray, Any]):
         """The state, as the vector shields read it, from other processes too."""
         return self.state
 
-    def judge_starts_by(self, safety: StateJudge) -> None:
+    def judge_starts_by(self, safety: SafeStates) -> None:
         """Draw starts that are safe or recoverable for this filter, rather than for the default one."""
         self._regions.judge.safety = safety
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from pcbf_gym import plants
-from pcbf_gym.environments.canvas import Picture
-from pcbf_gym.environments.parameters import ParameterChoice
+from pcbf_gym.environments.episode.parameters import ParameterChoice
+from pcbf_gym.environments.pictures.canvas import Picture
+from pcbf_gym.environments.pictures.phase_plane import draw_frame
+from pcbf_gym.environments.pictures.worlds import draw_arena, draw_track
 from pcbf_gym.environments.plant_env import PlantEnv
 from pcbf_gym.environments.point_goal import GoalAfterGoal, draw_hazards
-from pcbf_gym.environments.rendering import draw_frame
 from pcbf_gym.environments.tasks import Goal, Task
-from pcbf_gym.environments.worlds import draw_arena, draw_track
 from pcbf_gym.model import Plant
 
 

@@ -57,7 +57,7 @@ class Candidate:
         (state, action), rules = working_point(plant), rules_of(plant)
         states = state + np.outer([0.0, -0.5, 0.5], plant.state_scale)
         typical = Transitions(states, np.tile(action, (3, 1)), states, np.tile(rules.parameters, (3, 1)))
-        cost = ErrorCost.of(np.nan_to_num(typical.slopes(plant.dynamics)[0]), rules, typical[1:])
+        cost = ErrorCost.of(np.nan_to_num(typical.jacobians(plant.dynamics)[0]), rules, typical[1:])
         weights = np.maximum(cost.weights, 1 / plant.state_scale)
         bound = ErrorBound(np.diag(weights), np.zeros(plant.state_dim), np.ones(plant.state_dim))
         return cls(

@@ -131,9 +131,9 @@ def _padded(low: Array, high: Array) -> tuple[Array, Array]:
 
 def _probes(H: Array, h: Array, start: Array, samples: Array, rng: np.random.Generator) -> Array:
     """Points within `H z <= h`, by hit and run, and as many on its boundary, where agents will ride."""
-    points, spread = np.tile(start, (_PROBES, 1)), np.linalg.qr(samples - start)[1]
+    points, shape = np.tile(start, (_PROBES, 1)), np.linalg.qr(samples - start)[1]
     for _ in range(_MOVES):
-        directions = rng.normal(size=points.shape) @ spread
+        directions = rng.normal(size=points.shape) @ shape
         rates, room = directions @ H.T, np.maximum(h - points @ H.T, 0.0)
         ahead, behind = (
             np.divide(room, sign * rates, out=np.full_like(room, np.inf), where=sign * rates > 0).min(axis=1)

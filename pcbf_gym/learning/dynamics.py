@@ -16,7 +16,7 @@ from pcbf_gym.learning.transitions import Transitions, successor
 from pcbf_gym.sets.rules import Rules
 
 _NEGLIGIBLE_SHARE = 0.005  # of the room: no term is worth a slower filter to win back less
-_MOST_SLOPES = 200  # steps, for the typical slopes
+_MOST_JACOBIANS = 200  # steps, for the typical Jacobian
 _AS_GOOD = 1.3  # times a fit's error: two greedy choices of terms differ by that much
 
 
@@ -79,12 +79,14 @@ class Learner:
         return Factors.of(data.points, self.periods * (high - low >= self.periods), self.left_out)
 
     def cost(self, dynamics: ca.Function, data: Transitions) -> ErrorCost:
-        slopes = np.nan_to_num(data[:: len(data) // _MOST_SLOPES + 1].slopes(dynamics))
-        typical = np.median(slopes, axis=0)
+        jacobians = np.nan_to_num(data[:: len(data) // _MOST_JACOBIANS + 1].jacobians(dynamics))
+        typical = np.median(jacobians, axis=0)
         if self.keeps_moving or not self.rules.is_plain:
-            # Over all headings a vehicle's median slopes are zero, as if steering did nothing.
-            offsets = np.abs(slopes - typical) / np.maximum(np.ptp(slopes, axis=0), np.finfo(float).tiny)
-            typical = slopes[offsets.sum(axis=(1, 2)).argmin()]
+            # Over all headings a vehicle's median Jacobian is zero, as if steering did nothing.
+            offsets = np.abs(jacobians - typical) / np.maximum(
+                np.ptp(jacobians, axis=0), np.finfo(float).tiny
+            )
+            typical = jacobians[offsets.sum(axis=(1, 2)).argmin()]
         return ErrorCost.of(typical, self.rules, data)
 
     def model_errors(self, dynamics: ca.Function, data: Transitions) -> Array:
@@ -92,7 +94,9 @@ class Learner:
         errors = finite_errors(data, dynamics)
         if not self.state_error.any():
             return errors
-        return without_noise(errors, data.slopes(dynamics)[:, :, : len(self.state_error)], self.state_error)
+        return without_noise(
+            errors, data.jacobians(dynamics)[:, :, : len(self.state_error)], self.state_error
+        )
 
     def bound(self, dynamics: ca.Function, data: Transitions, cost: ErrorCost) -> ErrorBound:
         errors = self.model_errors(dynamics, data)

@@ -74,13 +74,13 @@ class ErrorBound:
         return Polytope(np.vstack([self.axes, -self.axes]), np.append(high, -low))
 
 
-def without_noise(errors: Array, state_slopes: Array, state_error: Array) -> Array:
+def without_noise(errors: Array, state_jacobians: Array, state_error: Array) -> Array:
     """What is left of each error once readings off by up to `state_error` have explained all they can.
 
     A reading's error `e` and the next one's `e+` add `e+ - A e`. Filters allow for that much themselves.
     """
     segments = np.concatenate(
-        [np.broadcast_to(np.eye(len(state_error)), state_slopes.shape), state_slopes], 2
+        [np.broadcast_to(np.eye(len(state_error)), state_jacobians.shape), state_jacobians], 2
     )
     segments = (segments * np.tile(state_error, 2))[:, :, np.tile(state_error > 0, 2)]
     unit = np.maximum(np.abs(segments).sum(axis=2).mean(axis=0), np.finfo(float).eps * np.abs(errors).max())

@@ -37,16 +37,16 @@ class ErrorCost:
     own_rows: int  # how many of the rows are the plant's own on the state
 
     @classmethod
-    def of(cls, slopes: Array, rules: Rules, typical: Transitions) -> ErrorCost:
-        """For the slopes `[A B]`. Along an open side, the `typical` states tell the size."""
+    def of(cls, jacobian: Array, rules: Rules, typical: Transitions) -> ErrorCost:
+        """For the Jacobian `[A B]`. Along an open side, the `typical` states tell the size."""
         state_set, input_set = outer_polytope(rules.state_set), outer_polytope(rules.input_set)
         n, states = state_set.dim, typical.states
         low, high = map(np.concatenate, zip(state_set.bounding_box, input_set.bounding_box, strict=True))
-        spread = np.ptp(states, axis=0)
+        ranges = np.ptp(states, axis=0)
         scale = high / 2 - low / 2
-        scale[:n] = np.minimum(scale[:n], np.where(spread > 0, 2 * spread, np.inf))
+        scale[:n] = np.minimum(scale[:n], np.where(ranges > 0, 2 * ranges, np.inf))
         scale = np.where(np.isfinite(scale), scale, 1.0)
-        A, B = np.hsplit(slopes * scale / scale[:n, None], [n])
+        A, B = np.hsplit(jacobian * scale / scale[:n, None], [n])
         gain = _regulator_gain(A, B)
         normals, state_room = _state_rows(rules, typical)
         rows = np.vstack([normals * scale[:n], input_set.H * scale[n:] @ gain])
@@ -81,7 +81,7 @@ class ErrorCost:
 
 
 def _state_rows(rules: Rules, typical: Transitions) -> tuple[Array, Array]:
-    """Their slopes and their room. A general row counts by its tangent where the states come nearest."""
+    """Their gradients and their room. A general row is linearised where the states come nearest."""
     flat = outer_polytope(rules.state_set)
     faces = flat.H, _room(flat, typical.states)
     if rules.has_plain_states:
@@ -90,10 +90,10 @@ def _state_rows(rules: Rules, typical: Transitions) -> tuple[Array, Array]:
     values = np.nan_to_num(rules.state_values(typical.states, typical.parameters), posinf=0.0, neginf=0.0)
     general = np.arange(len(flat.h) * is_polytope, values.shape[1])
     nearest = typical[values[:, general].argmax(axis=0)]
-    slopes = rules.state_slopes(nearest.states, nearest.parameters)[np.arange(len(general)), general]
+    gradients = rules.state_jacobians(nearest.states, nearest.parameters)[np.arange(len(general)), general]
     reach = np.abs(values[:, general]).max(axis=0)
-    tangents = np.nan_to_num(slopes, posinf=0.0, neginf=0.0), np.where(reach > 0, reach, 1.0)
-    first, second = (faces, tangents) if is_polytope else (tangents, faces)
+    curved = np.nan_to_num(gradients, posinf=0.0, neginf=0.0), np.where(reach > 0, reach, 1.0)
+    first, second = (faces, curved) if is_polytope else (curved, faces)
     return np.vstack([first[0], second[0]]), np.append(first[1], second[1])
 
 

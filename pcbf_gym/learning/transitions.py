@@ -107,13 +107,13 @@ class Transitions:
         )
         return errors - _whole_turns(errors, self.turns)
 
-    def slopes(self, dynamics: ca.Function) -> Array:
+    def jacobians(self, dynamics: ca.Function) -> Array:
         """The model's `[A B]` at each step."""
         n, z = self.states.shape[1], ca.SX.sym("z", self.points.shape[1])
         size = n + self.actions.shape[1]
         jacobian = ca.jacobian(successor(dynamics, z[:n], z[n:size], z[size:]), z[:size])
-        slope = ca.Function("slope", [z], [ca.vec(ca.densify(jacobian).T)])
-        return slope(self.points.T).full().T.reshape(-1, n, size)
+        function = ca.Function("jacobian", [z], [ca.vec(ca.densify(jacobian).T)])
+        return function(self.points.T).full().T.reshape(-1, n, size)
 
     def periods(self) -> Array:
         """For each state, the full turn at which it wraps, or 0.

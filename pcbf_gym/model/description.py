@@ -24,7 +24,7 @@ HUGE = 1e18  # nobody means such a bound: it stands for infinity, as 1e20 and th
 
 
 class Local(NamedTuple):
-    """The model's values at a stage, and their slopes along `(x, u)`."""
+    """The model's values at a stage, and their Jacobians along `(x, u)`."""
 
     successor: Array
     successor_jacobian: Array
@@ -63,7 +63,7 @@ class Model:
         n, size = states.dim, states.dim + inputs.dim
         z = ca.SX.sym("z", size + len(rules.parameters))
         x, u, p = ca.vertsplit(z, [0, n, size, z.numel()])
-        bias, spread = _centred(disturbances, n)
+        bias, errors = _centred(disturbances, n)
         successor, state_rows = dynamics(*(x, u, p)[: dynamics.n_in()]), rules.state_rows(x, p)
         low, high = map(np.concatenate, zip(states.bounding_box, inputs.bounding_box, strict=True))
         return cls(
@@ -74,7 +74,7 @@ class Model:
             soft_count=state_rows.numel(),
             low=low,
             high=high,
-            disturbance=spread,
+            disturbance=errors,
             parameters=rules.parameters,
             actions=rules.actions,
             has_constraints=rules.has_constraints,
@@ -184,7 +184,7 @@ class Model:
         z = self.symbol()
         successor, rows, chosen = self.smooth_successor(z), self.smooth_rows(z), z[: self.size]
         return ca.Function(
-            "tangent", [z], [successor, ca.jacobian(successor, chosen), rows, ca.jacobian(rows, chosen)]
+            "local", [z], [successor, ca.jacobian(successor, chosen), rows, ca.jacobian(rows, chosen)]
         )
 
     @cached_property

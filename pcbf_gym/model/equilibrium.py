@@ -11,8 +11,8 @@ from scipy.optimize import least_squares
 
 from pcbf_gym.arrays import Array, Mask, frozen
 from pcbf_gym.model.description import HUGE, Model
-from pcbf_gym.model.edges import edge_points
-from pcbf_gym.model.idle_rows import without_idle_rows
+from pcbf_gym.model.rows.edges import edge_points
+from pcbf_gym.model.rows.idle import without_idle_rows
 from pcbf_gym.model.scales import Bounds
 
 _DEPTHS = (0.2, 0.02, 0.002)  # how far inside the bounds to aim, in half-widths
@@ -91,8 +91,10 @@ class _Search:
         local = model.local(self._middle)
         widths = np.linalg.norm(local.row_jacobians * self._scale, axis=1)
         if not model.has_linear_rows:  # a round row is flat in its middle
-            edge_slopes = edge_points(model, self._middle, self._scale)[1]
-            widths[~model.linear_rows] = np.median(np.linalg.norm(edge_slopes * self._scale, axis=2), axis=1)
+            edge_gradients = edge_points(model, self._middle, self._scale)[1]
+            widths[~model.linear_rows] = np.median(
+                np.linalg.norm(edge_gradients * self._scale, axis=2), axis=1
+            )
         self._widths = np.where(widths > 0, widths, 1.0)
         for row in np.flatnonzero((inset > 0) & (local.rows + inset > 0) & (widths > 0) & model.linear_rows):
             normal = local.row_jacobians[row] * (self._scale / widths[row]) ** 2
@@ -118,11 +120,11 @@ class _Search:
         return self._middle + self._scale * offset
 
     def _drift(self, offset: Array) -> tuple[Array, Array]:
-        """`f(x, u) - x` and its slope."""
+        """`f(x, u) - x` and its Jacobian."""
         n, point, scale = self._model.state_dim, self._point(offset), self._scale
         local = self._model.local(point)
-        slope = (local.successor_jacobian - np.eye(n, len(point))) * scale / scale[:n, None]
-        return ((local.successor - point[:n]) / scale[:n])[self._settled], slope[self._settled]
+        jacobian = (local.successor_jacobian - np.eye(n, len(point))) * scale / scale[:n, None]
+        return ((local.successor - point[:n]) / scale[:n])[self._settled], jacobian[self._settled]
 
     def _rows(self, offset: Array) -> tuple[Array, Array]:
         local = self._model.local(self._point(offset))
@@ -140,31 +142,31 @@ class _Search:
             intrusions = [weight * np.maximum(rows + room, 0) for weight, room in barriers]
             return np.concatenate([weights * self._drift(offset)[0], *intrusions, offset])
 
-        def slopes(offset: Array) -> Array:
-            rows, slope = self._rows(offset)
-            intrusions = [weight * slope * (rows + room > 0)[:, None] for weight, room in barriers]
+        def jacobian_at(offset: Array) -> Array:
+            rows, jacobian = self._rows(offset)
+            intrusions = [weight * jacobian * (rows + room > 0)[:, None] for weight, room in barriers]
             return np.vstack([weights[:, None] * self._drift(offset)[1], *intrusions, np.eye(len(offset))])
 
-        return least_squares(residuals, start, slopes, max_nfev=100).x
+        return least_squares(residuals, start, jacobian_at, max_nfev=100).x
 
     def _polished(self, offset: Array, touched: Mask) -> Array:
         """Newton steps take the drift, and the room in the `touched` rows, down to rounding error."""
         for _ in range(_NEWTON_STEPS):
-            (drift, drift_slope), (rows, row_jacobians) = self._drift(offset), self._rows(offset)
-            slope, residual = (
-                np.vstack([drift_slope, row_jacobians[touched]]),
+            (drift, drift_jacobian), (rows, row_jacobians) = self._drift(offset), self._rows(offset)
+            jacobian, residual = (
+                np.vstack([drift_jacobian, row_jacobians[touched]]),
                 np.append(drift, rows[touched]),
             )
-            lengths = np.maximum(np.linalg.norm(slope, axis=1), _NEARLY_STEADY)
+            lengths = np.maximum(np.linalg.norm(jacobian, axis=1), _NEARLY_STEADY)
             offset = (
-                offset - np.linalg.lstsq(slope / lengths[:, None], residual / lengths, rcond=_DEPENDENT)[0]
+                offset - np.linalg.lstsq(jacobian / lengths[:, None], residual / lengths, rcond=_DEPENDENT)[0]
             )
             offset = np.where(np.abs(offset) < _NEARLY_STEADY / 100, 0.0, offset)  # a zero must be exact
         return offset
 
     def _is_steady(self, offset: Array) -> bool:
         """A slow drift is no steady state, so it is judged against how easily it could be removed."""
-        drift, slope = self._drift(offset)
+        drift, jacobian = self._drift(offset)
         size = 1 + np.abs(self._point(offset) / self._scale).max()
-        allowed = size * (_NEARLY_STEADY * np.minimum(np.linalg.norm(slope, axis=1), 1.0) + _ROUNDING)
+        allowed = size * (_NEARLY_STEADY * np.minimum(np.linalg.norm(jacobian, axis=1), 1.0) + _ROUNDING)
         return bool((np.abs(drift) <= allowed).all())

@@ -409,7 +409,7 @@ def rules_of(plant: Plant) -> Rules:
 
 def row_scales(plant: Plant, states: Array, parameters: Array | None) -> Array:
     """What each row changes by over the states' half-widths, by its slope there. 1 where it has none."""
-    scales = np.abs(plant._rules.state_slopes(states, parameters)) @ plant.state_scale
+    scales = np.abs(plant._rules.state_jacobians(states, parameters)) @ plant.state_scale
     return np.where(scales > 0, scales, 1.0)
 
 

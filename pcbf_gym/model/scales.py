@@ -8,8 +8,8 @@ import numpy as np
 
 from pcbf_gym.arrays import Array, Mask, frozen
 from pcbf_gym.model.description import HUGE, Model
-from pcbf_gym.model.edges import chords
-from pcbf_gym.model.idle_rows import without_idle_rows
+from pcbf_gym.model.rows.edges import chords
+from pcbf_gym.model.rows.idle import without_idle_rows
 
 _SHORT_RUN, _LONG_RUN = 60, 1_000  # steps: an ordinary horizon, and the longest automatic one
 # A side is as good as open this many long runs away, or a few runs away and far beyond the other side.
@@ -19,8 +19,8 @@ _MOST_CROSSINGS = 100.0
 # Past this many long runs a state's half-width says nothing of its size, and only spoils the conditioning.
 _MOST_LONG_RUNS = 1e3
 _FEW_STEPS = 5
-_ALIKE = 0.5  # slopes that differ by less give much the same scales
-_STEPS_TO_SETTLE, _SETTLED = 200, 1e-3  # a step this share of the way so far: near enough for slopes
+_ALIKE = 0.5  # Jacobians that differ by less give much the same scales
+_STEPS_TO_SETTLE, _SETTLED = 200, 1e-3  # a step this share of the way so far: near enough for a Jacobian
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Bounds:
 
 
 def _settled(model: Model, start: Array) -> Array | None:
-    """Slopes at zero say nothing of a plant that works far from it, such as a reactor in kelvin."""
+    """The Jacobian at zero says nothing of a plant that works far from it, such as a reactor in kelvin."""
     n, point = model.state_dim, start.copy()
     for _ in range(0 if model.is_linear else _STEPS_TO_SETTLE):
         before, point[:n] = point[:n].copy(), model.successors(point[None])[0]

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import ALGO_DEFAULTS, METHOD_DEFAULTS
-from pcbf_gym.training.settings import MPC, RANDOM, file_name
-from pcbf_gym.training.store import Run
+from pcbf_gym.training.study.episodes import Episode
+from pcbf_gym.training.study.settings import MPC, RANDOM, file_name
+from pcbf_gym.training.study.stored.runs import Run
 
 
 @dataclass(frozen=True)

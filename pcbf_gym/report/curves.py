@@ -10,7 +10,7 @@ from pcbf_gym.report.comparison import Comparison
 from pcbf_gym.report.limits import baselines, cost_limit
 from pcbf_gym.report.statistics import bootstrap_interval
 from pcbf_gym.report.style import COLOURS, DASHES
-from pcbf_gym.training.episodes import Episode
+from pcbf_gym.training.study.episodes import Episode
 
 Curve = Callable[[list[Episode], np.ndarray], np.ndarray]  # (episodes, bin edges) -> a value for each bin
 

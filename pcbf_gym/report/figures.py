@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pcbf_gym.report import curves, portraits
 from pcbf_gym.report.comparison import Comparison, phase_as_trained
 from pcbf_gym.report.style import PANEL_SIZE, house_style
-from pcbf_gym.training.store import Run
+from pcbf_gym.training.study.stored.runs import Run
 
 _DPI = 150
 

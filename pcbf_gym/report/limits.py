@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pcbf_gym.report.comparison import Comparison, total
-from pcbf_gym.training.episodes import Episode
 from pcbf_gym.training.hyperparameters import METHOD_DEFAULTS
-from pcbf_gym.training.store import Run
+from pcbf_gym.training.study.episodes import Episode
+from pcbf_gym.training.study.stored.runs import Run
 
 _JUDGED_FROM = 0.9  # the last tenth of training: a price takes time to settle
 

@@ -12,9 +12,8 @@ from pcbf_gym.report.figures import Gallery
 from pcbf_gym.report.formats import Table, to_html
 from pcbf_gym.report.style import COLOURS
 from pcbf_gym.report.tables import HEADLINES
-from pcbf_gym.training.hyperparameters import METHOD_KEYS
-from pcbf_gym.training.method_meanings import MEANINGS
-from pcbf_gym.training.store import StoredStudy
+from pcbf_gym.training.hyperparameters import MEANINGS, METHOD_KEYS
+from pcbf_gym.training.study.stored.runs import StoredStudy
 
 
 def render(

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from pcbf_gym.analysis.scene_plot import draw_faces, draw_scene
+from pcbf_gym.analysis.figures.scene import draw_faces, draw_scene
 from pcbf_gym.analysis.scenes import Scene
 from pcbf_gym.report.comparison import Comparison, phase_as_trained, pooled
 from pcbf_gym.report.style import COLOURS
-from pcbf_gym.training.store import Run
+from pcbf_gym.training.study.stored.runs import Run
 
 _VIEW = 1.8  # half-widths of the state set shown on each side of its middle
 

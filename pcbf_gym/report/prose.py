@@ -16,7 +16,7 @@ from pcbf_gym.report.comparison import (
 from pcbf_gym.report.formats import format_number
 from pcbf_gym.report.limits import verdict
 from pcbf_gym.training.hyperparameters import defaults
-from pcbf_gym.training.store import Run
+from pcbf_gym.training.study.stored.runs import Run
 
 _RECOMMENDED = ("shielded", "taught")  # the methods whose figures the answer gives
 

@@ -18,8 +18,8 @@ from pcbf_gym.report.comparison import (
 from pcbf_gym.report.formats import Cell, Column, Table
 from pcbf_gym.report.limits import baselines, verdict
 from pcbf_gym.report.statistics import Estimate, estimate
-from pcbf_gym.training.episodes import Episode
-from pcbf_gym.training.store import Run
+from pcbf_gym.training.study.episodes import Episode
+from pcbf_gym.training.study.stored.runs import Run
 
 HEADLINES = ("results", "limits")  # shown in the terminal, and above the figures
 

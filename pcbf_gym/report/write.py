@@ -9,7 +9,7 @@ from pcbf_gym.model.saved.files import write_atomically
 from pcbf_gym.report import formats, page, prose, tables
 from pcbf_gym.report.comparison import group
 from pcbf_gym.report.figures import galleries
-from pcbf_gym.training.store import RUN_FILE, load_study
+from pcbf_gym.training.study.stored.runs import RUN_FILE, load_study
 
 
 @dataclass(frozen=True)

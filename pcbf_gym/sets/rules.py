@@ -61,10 +61,10 @@ class Rules:
     def state_values(self, x: Array, p: Array | None = None) -> Array:
         return self._state_values(x, self.parameters if p is None else p)
 
-    def state_slopes(self, x: Array, p: Array | None = None) -> Array:
+    def state_jacobians(self, x: Array, p: Array | None = None) -> Array:
         """For each point, a matrix with one row a constraint and one column a state."""
-        slopes = self._state_slopes(x, self.parameters if p is None else p)
-        return slopes.reshape(*slopes.shape[:-1], -1, self.state_set.dim)
+        jacobians = self._state_jacobians(x, self.parameters if p is None else p)
+        return jacobians.reshape(*jacobians.shape[:-1], -1, self.state_set.dim)
 
     def input_values(self, x: Array, u: Array, p: Array | None = None) -> Array:
         return self._input_values(x, u, self.parameters if p is None else p)
@@ -95,11 +95,11 @@ class Rules:
         return Evaluator(ca.Function("values", [x, p], [self.state_rows(x, p)]))
 
     @cached_property
-    def _state_slopes(self) -> Evaluator:
+    def _state_jacobians(self) -> Evaluator:
         x, _, p = self.symbols()
         smooth = tamed(ca.Function("values", [x, p], [self.state_rows(x, p)]))
-        slopes = ca.densify(ca.vec(ca.jacobian(smooth(x, p), x).T))
-        return Evaluator(ca.Function("slopes", [x, p], [slopes]))
+        jacobians = ca.densify(ca.vec(ca.jacobian(smooth(x, p), x).T))
+        return Evaluator(ca.Function("jacobians", [x, p], [jacobians]))
 
     @cached_property
     def _input_values(self) -> Evaluator:

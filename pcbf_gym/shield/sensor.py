@@ -49,7 +49,7 @@ def _certain_violation(rules: Rules, reading: Array, doubt: Array, parameters: A
     A convex constraint is nowhere below its tangent. A concave one, as around an obstacle, is least at a
     corner of the possible states: the one that its slope points away from is taken.
     """
-    values, slopes = rules.state_values(reading, parameters), rules.state_slopes(reading, parameters)
+    values, slopes = rules.state_values(reading, parameters), rules.state_jacobians(reading, parameters)
     broken = np.flatnonzero(values > 0)
     on_tangents = values[broken] - np.abs(slopes[broken]) @ doubt
     corners = reading - np.copysign(doubt, slopes[broken])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.environments import dialects
-from pcbf_gym.environments.judge import StateJudge
+from pcbf_gym.environments.episode.safe_states import SafeStates
 from pcbf_gym.environments.plant_env import PlantEnv, Progress
 from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
@@ -62,7 +62,7 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
             return None
         return read_forecast(self.parameter_fn, self._base, self.plant.parameter_dim)
 
-    def _pcbf_expect_noise(self, bound: np.ndarray, judge: StateJudge | None = None) -> None:
+    def _pcbf_expect_noise(self, bound: np.ndarray, judge: SafeStates | None = None) -> None:
         """From now on, take `state_fn` to be only within `bound` of the true state.
 
         Found by name through any wrappers, hence the prefix. `judge` is for the starts of a `PlantEnv`.
@@ -82,7 +82,7 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
         optional = {} if parameter_fn is None else {"parameter_fn": self.parameter_fn}
         return {"state_fn": state_fn and self.state_fn, **optional}
 
-    def _judge_starts_by(self, judge: StateJudge) -> None:
+    def _judge_starts_by(self, judge: SafeStates) -> None:
         if isinstance(self._base, PlantEnv) and have_same_sizes(self.plant, self._base.plant):
             self._base.judge_starts_by(judge)
 

@@ -112,13 +112,13 @@ def _choose_substeps(
 ) -> int:
     scheme = _SCHEMES[method]
     with np.errstate(all="ignore"):  # the ODE, or a scheme's growth, may overflow
-        tangents, secants = sample_modes(rate, dt, state_set, input_set)
-        # A tangent is fooled by a singular slope and a secant by a jump, so both must find a state stiff.
-        needs = np.minimum(_substeps_needed(scheme, tangents), _substeps_needed(scheme, secants))
+        local, secants = sample_modes(rate, dt, state_set, input_set)
+        # A Jacobian is fooled by a singular slope and a secant by a jump, so both must find a state stiff.
+        needs = np.minimum(_substeps_needed(scheme, local), _substeps_needed(scheme, secants))
     substeps = int(needs.max(initial=1))
     if substeps == 1:
         return 1
-    fastest = dt / np.abs(tangents[needs > 1]).max()
+    fastest = dt / np.abs(local[needs > 1]).max()
     finding = (
         f"The ODE is stiff: within the bounds it has a time scale of {fastest:.2g}, against dt = {dt:g}."
     )

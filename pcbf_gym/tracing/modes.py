@@ -11,7 +11,7 @@ from pcbf_gym.sets.convex import Polytope, working_bounds
 from pcbf_gym.sets.hulls import ROUNDING
 from pcbf_gym.tracing.linearity import is_affine
 
-Modes = NDArray[np.complex128]  # eigenvalues of the ODE's slope, times dt: one row a sample
+Modes = NDArray[np.complex128]  # eigenvalues of the ODE's Jacobian, times dt: one row a sample
 
 _SAMPLES = 128
 _INSET = 0.02  # of a range: keeps samples off its very edge, where a square root has no slope
@@ -27,22 +27,22 @@ _NEWTON_ITERATIONS, _ROUGHLY = 10, 0.1  # of a step: paths only give orders of m
 def sample_modes(
     rate: ca.Function, dt: float, state_set: Polytope, input_set: Polytope
 ) -> tuple[Modes, Modes]:
-    """The modes by tangents and by secants, at samples where the ODE is finite."""
+    """The modes by Jacobians and by secants, at samples where the ODE is finite."""
     ode, rng = _Ode(rate, dt), np.random.default_rng(0)
     if is_affine(rate):
-        modes = _eigenvalues(ode.tangents(np.zeros((1, state_set.dim)), np.zeros((1, input_set.dim)))[1])
+        modes = _eigenvalues(ode.linearised(np.zeros((1, state_set.dim)), np.zeros((1, input_set.dim)))[1])
         return modes, modes
-    inputs = _spread(input_set, *_finite_window(input_set), rng)
+    inputs = _scattered(input_set, *_finite_window(input_set), rng)
     low, high = _state_window(ode, state_set, inputs)
-    states = _spread(state_set, low, high, rng)
+    states = _scattered(state_set, low, high, rng)
     inputs = rng.permutation(inputs)
-    tangents = ode.tangents(states, inputs)[1]
-    secants = np.where(high > low, ode.secants(states, inputs, _HALF_CHORD * (high - low)), tangents)
-    return _eigenvalues(tangents), _eigenvalues(secants)
+    exact = ode.linearised(states, inputs)[1]
+    secants = np.where(high > low, ode.secants(states, inputs, _HALF_CHORD * (high - low)), exact)
+    return _eigenvalues(exact), _eigenvalues(secants)
 
 
 class _Ode:
-    """`dt` times the rate and its slope, for rows of states and inputs."""
+    """`dt` times the rate and its Jacobian, for rows of states and inputs."""
 
     def __init__(self, rate: ca.Function, dt: float) -> None:
         x, u = rate.sx_in()
@@ -50,9 +50,9 @@ class _Ode:
         self._change = ca.Function("change", [x, u], [change])
         self._linearised = ca.Function("linearised", [x, u], [change, ca.jacobian(change, x).T])
 
-    def tangents(self, states: Array, inputs: Array) -> tuple[Array, Array]:
-        changes, slopes = self._linearised(states.T, inputs.T)
-        return changes.full().T, slopes.full().T.reshape(*states.shape, -1)
+    def linearised(self, states: Array, inputs: Array) -> tuple[Array, Array]:
+        changes, jacobians = self._linearised(states.T, inputs.T)
+        return changes.full().T, jacobians.full().T.reshape(*states.shape, -1)
 
     def secants(self, states: Array, inputs: Array, half_chords: Array) -> Array:
         differences = [
@@ -72,8 +72,8 @@ class _Ode:
         """Backward Euler is rough, but stable however stiff the ODE is."""
         states, identity = start, np.eye(start.shape[1])
         for iteration in range(_NEWTON_ITERATIONS):
-            changes, slopes = map(_finite_or_zero, self.tangents(states, inputs))
-            systems, residuals = identity - slopes, start + changes - states
+            changes, jacobians = map(_finite_or_zero, self.linearised(states, inputs))
+            systems, residuals = identity - jacobians, start + changes - states
             # It would turn a fast-growing mode back, so such a state takes one forward step.
             grows = np.linalg.slogdet(systems)[0] <= 0
             systems[grows], residuals[grows] = identity, residuals[grows] * (iteration == 0)
@@ -105,7 +105,7 @@ def _settled_state(ode: _Ode, held_input: Array, low: Array, high: Array) -> Arr
     """Each state where it is slowest on a path from the middle, which for an open state is arbitrary."""
     middle = np.where(np.isfinite(high - low), (low + high) / 2, np.clip(0.0, low, high))
     path = ode.paths(middle, held_input[None], _SETTLING_STEPS, low, high)[:, 0]
-    speeds = np.abs(ode.tangents(path, np.tile(held_input, (len(path), 1)))[0])
+    speeds = np.abs(ode.linearised(path, np.tile(held_input, (len(path), 1)))[0])
     return path[np.nan_to_num(speeds, nan=np.inf).argmin(axis=0), np.arange(len(middle))]
 
 
@@ -116,7 +116,7 @@ def _finite_window(input_set: Polytope) -> tuple[Array, Array]:
     return np.where(np.isfinite(low), low, nearest - 1), np.where(np.isfinite(high), high, nearest + 1)
 
 
-def _spread(region: Polytope, low: Array, high: Array, rng: np.random.Generator) -> Array:
+def _scattered(region: Polytope, low: Array, high: Array, rng: np.random.Generator) -> Array:
     """Points of `region`, near the corners of the window first, in opposite pairs, and then all over it."""
     shares = rng.random((_SAMPLES, region.dim))
     shares[0] = 0.0
@@ -133,10 +133,10 @@ def _pulled_inside(region: Polytope, points: Array) -> Array:
     return centre + (points - centre) / np.maximum(overshoots / (1 - 2 * _INSET), 1.0)[:, None]
 
 
-def _eigenvalues(slopes: Array) -> Modes:
-    """Zeros where the slope is not finite, which says nothing of stiffness."""
-    is_finite = np.isfinite(slopes).all(axis=(1, 2), keepdims=True)
-    return np.linalg.eigvals(np.where(is_finite, slopes, 0.0)).astype(complex)
+def _eigenvalues(jacobians: Array) -> Modes:
+    """Zeros where the Jacobian is not finite, which says nothing of stiffness."""
+    is_finite = np.isfinite(jacobians).all(axis=(1, 2), keepdims=True)
+    return np.linalg.eigvals(np.where(is_finite, jacobians, 0.0)).astype(complex)
 
 
 def _finite_or_zero(values: Array) -> Array:

@@ -7,12 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pcbf_gym.training.extras import require_training_extra
-from pcbf_gym.training.store import load_study
 from pcbf_gym.training.study import Study
+from pcbf_gym.training.study.stored.runs import load_study
 
 if TYPE_CHECKING:
-    from pcbf_gym.training.agent import load_agent
     from pcbf_gym.training.shield_callback import ShieldCallback
+    from pcbf_gym.training.study.agent import load_agent
     from pcbf_gym.training.teacher import ShieldTeacher
     from pcbf_gym.training.vec_shield import VecPCBFShield
 
@@ -22,7 +22,7 @@ _NEEDING_TORCH = {
     "ShieldCallback": "shield_callback",
     "ShieldTeacher": "teacher",
     "VecPCBFShield": "vec_shield",
-    "load_agent": "agent",
+    "load_agent": "study.agent",
 }
 
 

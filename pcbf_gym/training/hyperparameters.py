@@ -61,6 +61,15 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "shielded-no-penalty": {},
     "taught": {"pull": 10.0, "target_rate": 0.003, "clearance": 0.05},
 }
+# In a few words, for the command's help and the report.
+MEANINGS = {
+    "unshielded": "no shield, and violations are free",
+    "penalty": "no shield, and a fixed price on each violation",
+    "lagrangian": "no shield, and a price that adapts to a limit on the violation rate",
+    "shielded": "behind the shield, with a fixed price on each correction",
+    "shielded-no-penalty": "behind the shield, and corrections are free",
+    "taught": "behind the shield, and taught to do without it; PPO with continuous actions",
+}
 ALGOS_FOR = {"continuous": ("ppo", "sac", "td3"), "discrete": ("ppo", "dqn")}  # by the kind of actions
 SHIELDED_METHODS = ("shielded", "shielded-no-penalty", "taught")
 # Keys without a default. `multiplier_rate` chooses plain dual ascent, in place of the PID multiplier.

@@ -13,11 +13,11 @@ from gymnasium.envs.registration import EnvSpec
 from pcbf_gym.environments import PlantEnv
 from pcbf_gym.environments.window import Window
 from pcbf_gym.model.plant import remodelled
-from pcbf_gym.training.agent import one_torch_thread
 from pcbf_gym.training.hyperparameters import DEFAULT_STEPS, resolve
-from pcbf_gym.training.settings import RunSettings
-from pcbf_gym.training.subject import Subject
-from pcbf_gym.training.train import Trained, train
+from pcbf_gym.training.study.agent import one_torch_thread
+from pcbf_gym.training.study.settings import RunSettings
+from pcbf_gym.training.study.subject import Subject
+from pcbf_gym.training.study.train import Trained, train
 
 _WHOLE_RUN = 2.0  # the length from which a run is as long as a study's; at length 1 it is a quarter
 _MOST_ROUNDS = 3

@@ -7,7 +7,7 @@ import pytest
 from pcbf_gym import Ellipsoid, FiniteSet, PCBFShield, Plant, Polytope, SafetyFilter
 from pcbf_gym.analysis import Outline, maximal_invariant_set, outline, viability_kernel
 from pcbf_gym.analysis.checkup import check_shield
-from pcbf_gym.analysis.checkup_plot import plot_checkup
+from pcbf_gym.analysis.figures.checkup import plot_checkup
 from pcbf_gym.analysis.scenes import plane_states, scene_of
 from pcbf_gym.analysis.trials import AGENTS, run_trial
 from pcbf_gym.benchmark.baseline import Design

@@ -5,7 +5,7 @@ import pytest
 
 from pcbf_gym import PCBFShield, Plant, PlantEnv, Polytope, plants
 from pcbf_gym.analysis.checkup import check_shield
-from pcbf_gym.analysis.checkup_plot import plot_checkup
+from pcbf_gym.analysis.figures.checkup import plot_checkup
 from pcbf_gym.cli import main
 from tests.model.test_plant_calibration import RECORD
 from tests.shield.test_delay_and_noise import CART, NOISE, Late, Rig, noisy

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from pcbf_gym.analysis import paper
+from pcbf_gym.analysis.figures import paper
 from pcbf_gym.cli import main
 
 # Computed without this project's code.

@@ -11,7 +11,7 @@ from pcbf_gym.cli import main
 from pcbf_gym.report import prose
 from pcbf_gym.report.comparison import group
 from pcbf_gym.training import load_study
-from pcbf_gym.training.store import save_failure
+from pcbf_gym.training.study.stored.runs import save_failure
 from tests.training.toy_studies import FIXTURE
 
 RUN = str(FIXTURE / "PCBFLinear-v0/ppo-shielded-seed0")
@@ -61,7 +61,9 @@ def test_the_fixtures_agent_still_recovers(capsys):
 def test_the_reports_command_asks_for_the_stored_runs(tmp_path, monkeypatch):
     stored, asked = load_study(FIXTURE).runs, []
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pcbf_gym.training.planning.missing_jobs", lambda runs, *_: asked.extend(runs) or [])
+    monkeypatch.setattr(
+        "pcbf_gym.training.study.planning.missing_jobs", lambda runs, *_: asked.extend(runs) or []
+    )
     monkeypatch.setattr("pcbf_gym.cli.report.write_and_print", lambda folder: 0)
     for command in prose.commands(group(stored)):
         assert main(shlex.split(command)[1:]) == 0

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pcbf_gym import Plant, PlantEnv, Polytope, SafetyFilter, Terminal
-from pcbf_gym.environments import judge
+from pcbf_gym.environments.episode import safe_states
 from pcbf_gym.model.comparison import fingerprint
 from pcbf_gym.shield.filtering import shield_filter
 
@@ -20,7 +20,7 @@ def cart(gain=0.2, **changes):
 def built(monkeypatch):
     """The plants that filters are built for."""
     plants, construct = [], SafetyFilter.__init__
-    judge._default_filter.cache_clear()
+    safe_states._default_filter.cache_clear()
     monkeypatch.setattr(
         SafetyFilter,
         "__init__",
@@ -39,7 +39,7 @@ def test_equal_plants_share_one_filter(built):
 def test_an_environment_keeps_its_filter_however_many_others_there_are(built):
     env = PlantEnv(cart())
     env.reset(seed=0)
-    judge._default_filter.cache_clear()
+    safe_states._default_filter.cache_clear()
     env.reset()
     assert len(built) == 1
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from pcbf_gym import Ellipsoid, FiniteSet, Plant, PlantEnv, Polytope, Terminal, keep_out
-from pcbf_gym.environments.canvas import ALLOWED, VIOLATION
 from pcbf_gym.environments.forbidden import constraint_grid, plane_of
+from pcbf_gym.environments.pictures.canvas import ALLOWED, VIOLATION
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.model.comparison import all_alike, fingerprint, same_state_set
 

@@ -41,7 +41,7 @@ def test_an_ellipse_is_zero_at_the_ends_of_its_turned_radii():
 
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 def test_each_shape_has_a_slope_of_about_one_at_its_centre_and_far_away(shape):
-    slopes = rules_of(walker(constraints=shape)).state_slopes(np.array([[0.0, 0.0], [1e6, -3e5]]))
+    slopes = rules_of(walker(constraints=shape)).state_jacobians(np.array([[0.0, 0.0], [1e6, -3e5]]))
     assert (np.abs(np.linalg.norm(slopes, axis=-1) - 0.75) <= 0.25 + 1e-9).all()
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 from pcbf_gym import Plant, Polytope, plants
-from pcbf_gym.environments.disturbances import as_disturbance_set, make_disturbance
+from pcbf_gym.environments.episode.disturbances import as_disturbance_set, make_disturbance
 from pcbf_gym.sets.disturbances import corner_points, is_within
 
 

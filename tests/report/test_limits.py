@@ -11,10 +11,9 @@ from pcbf_gym.report import prose, tables, write_report
 from pcbf_gym.report.comparison import group
 from pcbf_gym.report.style import COLOURS
 from pcbf_gym.training import load_study
-from pcbf_gym.training.episodes import Episode
-from pcbf_gym.training.hyperparameters import METHOD_DEFAULTS
-from pcbf_gym.training.method_meanings import MEANINGS
-from pcbf_gym.training.store import load_run
+from pcbf_gym.training.hyperparameters import MEANINGS, METHOD_DEFAULTS
+from pcbf_gym.training.study.episodes import Episode
+from pcbf_gym.training.study.stored.runs import load_run
 from tests.training.toy_studies import FIXTURE
 
 BASELINES = FIXTURE.with_name("study-v2-baselines")

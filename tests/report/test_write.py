@@ -11,7 +11,7 @@ from pcbf_gym.report import curves, write_report
 from pcbf_gym.report.comparison import group
 from pcbf_gym.report.style import COLOURS
 from pcbf_gym.training import load_study
-from pcbf_gym.training.store import save_failure
+from pcbf_gym.training.study.stored.runs import save_failure
 from tests.training.toy_studies import FIXTURE
 
 NAME = "=<b>$my_{env$</b>"

@@ -90,7 +90,7 @@ def test_a_wheeled_robot_withstands_pushes_to_the_side():
     rules = rules_of(plant)
 
     def pushed(x):
-        return x + 0.002 * np.sign(rules.state_slopes(x)[rules.state_values(x).argmax()])
+        return x + 0.002 * np.sign(rules.state_jacobians(x)[rules.state_values(x).argmax()])
 
     def parked_along_the_wall(x):
         return np.clip([-9 * x[3], 5 * (np.pi / 2 - x[2])], -1, 1)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pcbf_gym import Ellipsoid, Plant, SafetyFilter, keep_out
-from pcbf_gym.model.idle_rows import idle_rows
 from pcbf_gym.model.plant import model_of
+from pcbf_gym.model.rows.idle import idle_rows
 from tests.safety.worlds import always_safe, around, box, drive
 
 

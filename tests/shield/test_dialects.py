@@ -10,7 +10,7 @@ from pcbf_gym import PCBFShield, Plant, Polytope, WithPlant, calibrate, identify
 from pcbf_gym.analysis.checkup import check_shield
 from pcbf_gym.analysis.trials import run_trial
 from pcbf_gym.environments.dialects import as_five_values
-from pcbf_gym.training.subject import Subject
+from pcbf_gym.training.study.subject import Subject
 
 UNIT = Polytope.box(-1, 1)
 TANK = Plant.linear([[1]], [[0.25]], state_set=UNIT, input_set=UNIT, horizon=2)

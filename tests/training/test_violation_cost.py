@@ -6,9 +6,9 @@ from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from pcbf_gym.training.hyperparameters import resolve
-from pcbf_gym.training.settings import RunSettings
-from pcbf_gym.training.subject import Subject
-from pcbf_gym.training.train import train
+from pcbf_gym.training.study.settings import RunSettings
+from pcbf_gym.training.study.subject import Subject
+from pcbf_gym.training.study.train import train
 from pcbf_gym.training.violation_cost import (
     LagrangeMultiplier,
     PIDMultiplier,

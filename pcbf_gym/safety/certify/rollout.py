@@ -8,7 +8,7 @@ import numpy as np
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import constant, solve_definite
 from pcbf_gym.compile.sweep import Sweep, in_turn
-from pcbf_gym.model.repair import repaired_input
+from pcbf_gym.model.rows.repair import repaired_input
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.tolerances import FLOAT32_STEP, FLOAT64_NOISE, NO_ROOM

@@ -16,7 +16,7 @@ from pcbf_gym.arrays import Array
 from pcbf_gym.compile.sweep import Sweep
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import Rest, states_that_matter
-from pcbf_gym.model.repair import repaired_input
+from pcbf_gym.model.rows.repair import repaired_input
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.design.terminal.terminal_set import TerminalSet

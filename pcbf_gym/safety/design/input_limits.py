@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcbf_gym.model.valves import SHUT, shut_at, valves_of, with_valves
+from pcbf_gym.model.rows.valves import SHUT, shut_at, valves_of, with_valves
 from pcbf_gym.safety.design.problem import Problem, last_inset
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.design.terminal.steady import steady_states
@@ -26,8 +26,8 @@ def require_room_for_inputs(scaling: Scaling) -> None:
     rows = np.flatnonzero(has_free_inputs & (scaling.room < 1.0))
     # The depth of the deepest point within a unit of rest.
     programme = LinearProgramme(1 + model.size, np.tile([-1.0, 1.0], (1 + model.size, 1)))
-    slopes = np.nan_to_num(scaling.row_jacobians[rows]) * is_free
-    programme.require(np.column_stack([np.ones(len(rows)), slopes]), -np.inf, scaling.room[rows])
+    jacobians = np.nan_to_num(scaling.row_jacobians[rows]) * is_free
+    programme.require(np.column_stack([np.ones(len(rows)), jacobians]), -np.inf, scaling.room[rows])
     if programme.support(np.ones(1)) < _THINNEST:
         tied = model.row_pattern[rows[scaling.room[rows] < 2 * _THINNEST], n : model.size].any(axis=0)
         raise ValueError(

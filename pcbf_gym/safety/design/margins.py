@@ -16,7 +16,7 @@ import numpy as np
 
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.algebra import Matrix, constant
-from pcbf_gym.model.idle_rows import without_idle_rows
+from pcbf_gym.model.rows.idle import without_idle_rows
 from pcbf_gym.safety.design.lqr import responses
 from pcbf_gym.safety.design.scaling import SHORTEST_REACH, Scaling
 from pcbf_gym.safety.tolerances import (
@@ -133,7 +133,7 @@ def floors(scaling: Scaling, horizon: int, terminal_rows: Array, repeats: Indice
 
 
 def lasting_margins(scaling: Scaling, rows: Array, gain: Array | None = None) -> Array:
-    """What the disturbances can ever add to `rows` at rest, reserve included, under the scaling's feedback.
+    """What the disturbances can ever add to `rows` at rest, reserve included, under the regulator.
 
     `gain` is another feedback, in the plant's own units.
     """

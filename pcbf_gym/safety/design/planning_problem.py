@@ -14,7 +14,7 @@ from pcbf_gym.model import Ellipsoid, Polytope, Terminal
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import NO_STEADY_STATE, NoSteadyStateError
 from pcbf_gym.model.identity import Keyed, by_value, plain
-from pcbf_gym.model.idle_rows import idle_rows, without_idle_rows
+from pcbf_gym.model.rows.idle import idle_rows, without_idle_rows
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety.design.automatic_backup import holding_policy, turns_by_itself
 from pcbf_gym.safety.design.backup import backup_set, moving_scaling, steps_to_check, with_backup

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, Indices, Mask
-from pcbf_gym.model.idle_rows import idle_rows
-from pcbf_gym.model.repair import repaired_input
+from pcbf_gym.model.rows.idle import idle_rows
+from pcbf_gym.model.rows.repair import repaired_input
 from pcbf_gym.safety.design import hovering, margins
 from pcbf_gym.safety.design.lqr import responses, spectral_radius
 from pcbf_gym.safety.design.scaling import SHORTEST_REACH, Scaling

@@ -1,4 +1,4 @@
-"""The units that the filter works in, and the plant's slopes at one of its steady states.
+"""The units that the filter works in, and the plant's Jacobians at one of its steady states.
 
 The steady state only seeds the design: the scales, the horizon and the terminal set. Plans, gains and margins
 are computed wherever the state is.
@@ -14,10 +14,10 @@ from scipy.linalg import null_space, orth
 
 from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.model.description import Local, Model
-from pcbf_gym.model.edges import edge_points
 from pcbf_gym.model.equilibrium import Rest
+from pcbf_gym.model.rows.edges import edge_points
+from pcbf_gym.model.rows.valves import shut_at
 from pcbf_gym.model.scales import Bounds, reach
-from pcbf_gym.model.valves import shut_at
 from pcbf_gym.safety.design.lqr import Regulator, regulator
 from pcbf_gym.safety.tolerances import NO_ROOM, PROOF
 from pcbf_gym.sets.error_set import ErrorSet
@@ -25,7 +25,7 @@ from pcbf_gym.sets.error_set import ErrorSet
 SHORTEST_REACH = 20  # steps: a scale from fewer would describe the time step, not the plant
 # An input whose slope at rest is less than this share of its average effect has a dead zone there.
 _DEAD_SLOPE = 1e-3
-# A state that the slopes move by less than this share of what simulation does is steered nonlinearly.
+# A state that the linearisation moves by less than this share of what simulation does is steered nonlinearly.
 _HARDLY_MOVED = 1e-3
 _FINEST_RESOLUTION = 0.01  # keeps the least margin ten times above what the solvers leave over
 _BLOWN_UP = 1e6  # times a state's size: a run that gets so far shows the integrator, not the plant
@@ -34,7 +34,7 @@ _SIMULATIONS, _SAMPLES = 32, 16
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """`scale` is one unit of each entry of `(x, u)`. Slopes, room and margins are in these units."""
+    """`scale` is one unit of each entry of `(x, u)`. Jacobians, room and margins are in these units."""
 
     model: Model
     bounds: Bounds
@@ -53,7 +53,7 @@ class Scaling:
         moved = self.scale[:n] * reach(self.A, self.B, inputs / self.scale[n:], steps)
         if not self.model.is_linear:
             simulated = self._simulated_reach(steps)
-            # The slopes of a moving plant depend on which way it happens to head.
+            # The Jacobian of a moving plant depends on which way it happens to head.
             share = _HARDLY_MOVED if self.model.backup is None else 1.0
             moved = np.where(moved < share * simulated, simulated, moved)
         is_moved = moved > NO_ROOM * self.bounds.size[:n]
@@ -94,7 +94,7 @@ class Scaling:
 
     @cached_property
     def steepest_state_jacobians(self) -> Array:
-        """The size of each slope of the next state along the state, at its largest over the `samples`."""
+        """The size of each entry of `A` in the plant's units, at its largest over the `samples`."""
         return np.abs([local.successor_jacobian[:, : self.model.state_dim] for local in self.samples]).max(
             axis=0
         )
@@ -156,13 +156,13 @@ class Scaling:
         found = [
             model.local(corner).successor_jacobian[:, len(self.A) :] for corner in low + shares * (high - low)
         ]
-        in_units = [slope * self.input_scale / self.state_scale[:, None] for slope in found]
+        in_units = [each * self.input_scale / self.state_scale[:, None] for each in found]
         return np.nan_to_num(np.abs([self.B, *in_units]), posinf=0.0).max(axis=0)
 
     @cached_property
     def dead_inputs(self) -> Mask:
-        tangents = np.linalg.norm(self.jacobians[:, self.model.state_dim :], axis=0)
-        return tangents < _DEAD_SLOPE * np.linalg.norm(self._secants, axis=0)
+        at_rest = np.linalg.norm(self.jacobians[:, self.model.state_dim :], axis=0)
+        return at_rest < _DEAD_SLOPE * np.linalg.norm(self._secants, axis=0)
 
     @cached_property
     def _secants(self) -> Array:
@@ -199,7 +199,7 @@ class Scaling:
 
     @cached_property
     def edges(self) -> tuple[Array, Array]:
-        """For each curved row, some `(x, u)` at which it binds, and its slopes there in the plant's units."""
+        """For each curved row, some `(x, u)` at which it binds, and its gradients there, unscaled."""
         if self.model.has_linear_rows:
             return np.zeros((0, 1, self.model.size)), np.zeros((0, 1, self.model.size))
         return edge_points(self.model, self.rest.point, self.scale)

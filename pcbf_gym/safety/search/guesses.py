@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import constant
-from pcbf_gym.model.repair import repaired_input
+from pcbf_gym.model.rows.repair import repaired_input
 from pcbf_gym.safety.certify.certifier import Certificate
 from pcbf_gym.safety.design.lqr import regulator
 from pcbf_gym.safety.design.problem import Problem

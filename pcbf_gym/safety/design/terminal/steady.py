@@ -120,7 +120,7 @@ def _holding_input(scaling: Scaling, point: Array) -> Array:
     def drift(u: Array) -> Array:
         return ((model.local(np.append(point, u)).successor - point) / scaling.state_scale)[settled]
 
-    def slope(u: Array) -> Array:
+    def jacobian(u: Array) -> Array:
         return (model.local(np.append(point, u)).successor_jacobian[:, n:] / scaling.state_scale[:, None])[
             settled
         ]
@@ -128,7 +128,7 @@ def _holding_input(scaling: Scaling, point: Array) -> Array:
     if (model.local(np.append(point, scaling.rest.point[n:])).rows[: model.soft_count] > 0).any():
         raise ValueError(f"The terminal point {point} lies outside the state set. Try terminal='point'.")
     fit = least_squares(
-        drift, scaling.rest.point[n:], slope, x_scale=scaling.input_scale, gtol=1e-15, xtol=1e-15
+        drift, scaling.rest.point[n:], jacobian, x_scale=scaling.input_scale, gtol=1e-15, xtol=1e-15
     )
     held = np.append(point, fit.x.clip(model.low[n:], model.high[n:]))
     distance = _drift_to_distance(scaling)[:, settled]

@@ -54,8 +54,8 @@ class TerminalSet:
     def linearised(self, scaling: Scaling) -> tuple[Array, Array]:
         """`G, g` with `residual ≈ G d + g`, for `(x, u)` a step `d` from the operating point, scaled."""
         z = scaling.model.symbol()
-        slope = ca.Function("slope", [z], [ca.jacobian(self.residual(z), z[: scaling.model.size])])
-        return slope(scaling.stage).full() * scaling.scale, self.residual(scaling.stage).full().ravel()
+        jacobian = ca.Function("jacobian", [z], [ca.jacobian(self.residual(z), z[: scaling.model.size])])
+        return jacobian(scaling.stage).full() * scaling.scale, self.residual(scaling.stage).full().ravel()
 
     def __str__(self) -> str:
         if self.steps:
@@ -105,7 +105,7 @@ def controlled_set(
 
 
 def affine_controller(scaling: Scaling, gain: Array) -> ca.Function:
-    """Feedback about the operating point, for a gain scaled."""
+    """Feedback about the operating point, for a gain in scaled units."""
     n = scaling.model.state_dim
     x, (state, held_input) = ca.SX.sym("x", n), np.split(scaling.rest.point, [n])
     return ca.Function("controller", [x], [held_input + ca.DM(scaling.in_own_units(gain)) @ (x - state)])

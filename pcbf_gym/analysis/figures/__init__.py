@@ -1,0 +1,1 @@
+"""Everything here imports matplotlib, which the rest of the analysis does without."""

@@ -1,0 +1,1 @@
+"""The parts of a `PlantEnv`'s episode: its start, parameters, actuators and disturbances."""
