@@ -49,7 +49,7 @@ def test_a_valve_that_a_forecast_shuts_leaves_the_other_input_to_the_agent(typic
     safety = SafetyFilter(tank(valve, [typical], **details))
     actions = actions_of(safety, [5], [0.5, 0.25], 7, SHUT_FOR_A_WHILE)
     assert actions == pytest.approx(np.hstack([0.5 * SHUT_FOR_A_WHILE[:7], np.full((7, 1), 0.25)]), abs=1e-5)
-    assert "Horizon" in safety.describe()
+    assert "Horizon" in safety.describe() and safety.is_safe([[1], [9]], [0]).all()
     for opening in (0.0, 1e-7):
         copy = pickle.loads(pickle.dumps(safety))
         assert actions_of(copy, [0.5], [1, 1], 4, [[opening]])[:2].tolist() == [[0, 1]] * 2
@@ -68,6 +68,11 @@ def test_limits_of_any_shape_close_around_zero(limits, backend):
     safety = SafetyFilter(tank(limits, [1], TWO), backend=backend)
     actions = actions_of(safety, [5], [0.5, -0.5], 6, SHUT_FOR_A_WHILE)
     assert actions == pytest.approx(SHUT_FOR_A_WHILE[:6] * [0.5, -0.5], abs=1e-5)
+
+
+def test_an_emptied_tank_stays_safe_behind_its_shut_inlet():
+    actions = actions_of(SafetyFilter(tank(valve, [1])), [0.3], [1, 1], 200, [[0.0]])
+    assert 0.2 * actions[:, 1].sum() == pytest.approx(0.3, abs=1e-3)
 
 
 def test_a_backup_may_face_a_shut_valve():

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcbf_gym.model.equilibrium import rests
 from pcbf_gym.model.rows.valves import SHUT, shut_at, valves_of, with_valves
 from pcbf_gym.safety.design.problem import Problem, last_inset
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.design.terminal.steady import steady_states
+from pcbf_gym.safety.tolerances import NO_ROOM
 from pcbf_gym.sets.linear_programme import LinearProgramme
 
 _THINNEST = 1e-5  # in scaled units: the margins for rounding an action over a short horizon fill this much
@@ -53,5 +55,17 @@ def allowing_for_valves(problem: Problem) -> Problem:
     # Where it takes a valve to counter the disturbances, a plan must end with that valve open.
     may_end_shut = scaling.disturbance.is_zero or scaling.is_steered_without(valves.can_close)
     if terminal.kind == "steady_state" and may_end_shut:
+        switched = replace(switched, rows_touched_when_shut=_touched_when_shut(scaling))
         terminal = steady_states(switched, last_inset(switched, problem.options, problem.horizon))
     return Problem(switched, problem.free_steps, terminal, problem.options)
+
+
+def _touched_when_shut(scaling: Scaling) -> tuple[int, ...]:
+    """A tank with its inlet shut rests only with its drain on the bound, so that row can have no margin."""
+    model = scaling.model
+    shut = replace(with_valves(model, np.full(model.input_dim, np.inf)), unswitched=None)
+    rest = next(rests(shut, scaling.bounds, np.zeros(model.row_count), scaling.rest.settled), None)
+    if rest is None:
+        return ()
+    touches = model.local(rest.point).rows / scaling.widths > -NO_ROOM
+    return tuple(np.flatnonzero(touches & model.clipped_rows).tolist())

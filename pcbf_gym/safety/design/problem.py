@@ -105,6 +105,9 @@ class Problem:
         has_room = self.joined(
             ~scaling.resting_rows, ~self.is_equality & ~(touches & scaling.resting_rows.any())
         )
+        for row in scaling.rows_touched_when_shut:
+            self.stage_part(has_room)[:, row] = 0.0
+            self.terminal_part(has_room)[self.terminal.equalities + self.terminal.model_rows.index(row)] = 0.0
         self.terms = margins.reserve_terms(scaling, horizon, self.joined(stages, horizon), has_room)
         self.has_tube = np.ones((self.row_count, 2))  # whether each source of error counts in each row
         if self.terminal.steps:

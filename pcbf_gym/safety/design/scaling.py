@@ -41,6 +41,9 @@ class Scaling:
     rest: Rest
     scale: Array
     input_weight: float = 1.0  # of the feedback that counters errors
+    rows_touched_when_shut: tuple[
+        int, ...
+    ] = ()  # input bounds that the plant rests on while its valves are shut
 
     @classmethod
     def at(cls, model: Model, bounds: Bounds, rest: Rest) -> Scaling:
