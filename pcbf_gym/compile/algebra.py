@@ -47,13 +47,15 @@ def stack(upper: Matrix, lower: Matrix) -> Matrix:
 
 
 def absolute(matrix: Matrix) -> Matrix:
-    return ca.fabs(matrix) if isinstance(matrix, ca.SX) else np.abs(matrix)
+    return ca.fabs(matrix) if isinstance(matrix, ca.SX) else abs(matrix)
 
 
 def largest_products(rows: Matrix, columns: Array) -> Matrix:
     """For each row, its largest product with any of the columns, as a column."""
     if isinstance(rows, ca.SX):
         return ca.vertcat(*(ca.mmax(row) for row in ca.vertsplit(rows @ constant(columns, rows))))
+    if isinstance(rows, RecordedMatrix):
+        return (rows @ columns).row_maxima()
     # One flat product, with the maximum down its long side, is ten times quicker than the stacked form.
     return (columns.T @ rows.reshape(-1, len(columns)).T).max(axis=0).reshape(*rows.shape[:-1], 1)
 

@@ -80,7 +80,8 @@ ret void
 CHAIN = """define void @sweep(i64* %list, i64 %first, i64 %stop) {
 entry:
 %count = load i64, i64* %list
-br label %next
+%any = icmp sgt i64 %count, 0
+br i1 %any, label %next, label %done
 next:
 %i = phi i64 [0, %entry], [%i.next, %next]
 %i.next = add i64 %i, 1
@@ -100,13 +101,19 @@ ret void
 """
 _NAMED_NUMBERS = {"minus_one": -1.0, "zero": 0.0, "one": 1.0, "two": 2.0}
 _ENTRY_SIZE = 8  # bytes
+# With fewer lanes, some processors take ten times as long for a masked store as for writing old values back.
+_CHEAP_MASKS = 8
 
 
 class Operand(NamedTuple):
-    """Where an input or output lies, in bytes: each entry's offset, and its stride along the inner loop."""
+    """Where an input or output lies, in bytes: each entry's offset, and its stride along the inner loop.
+
+    With `has_slack`, a few entries beyond the last one are memory of the same array too.
+    """
 
     offsets: Sequence[int]
     inner_stride: int
+    has_slack: bool = False
 
 
 def float_literal(value: float) -> str:
@@ -147,7 +154,9 @@ class _OneAtATime:
             sources, targets = function.instruction_input(index), function.instruction_output(index)
             if operation == ca.OP_OUTPUT:
                 stores.append(self._entry(result, function.n_in() + targets[0], targets[1]))
-                stores.append(self.store(held[sources[0]], f"{result}p"))
+                stores.append(
+                    self.store(held[sources[0]], f"{result}p", self.operands[function.n_in() + targets[0]])
+                )
                 continue
             if operation == ca.OP_CONST:
                 result = self.number(function.instruction_constant(index))
@@ -171,8 +180,9 @@ class _OneAtATime:
     def load(self, name: str, operand: Operand) -> str:
         return f"{name} = load double, double* {name}p"
 
-    def store(self, value: str, address: str) -> str:
-        return f"store double {value}, double* {address}"
+    def store(self, value: str, address: str, operand: Operand) -> str:
+        # Otherwise LLVM compares each store with all others, which takes seconds in a large body.
+        return f"store volatile double {value}, double* {address}"
 
     def call(self, returned: str, name: str, arguments: Sequence[tuple[str, str]]) -> str:
         self.declarations.add(f"declare {returned} @{name}({', '.join(kind for kind, _ in arguments)})")
@@ -208,15 +218,23 @@ class _SideBySide(_OneAtATime):
     def load(self, name: str, operand: Operand) -> str:
         if not operand.inner_stride:
             return f"{name}s = load double, double* {name}p\n{self._in_every_lane(name, 'double')}"
-        arguments = [
-            (f"{self.kind}*", f"{name}pv"),
-            *self._alignment_and_mask,
-            (self.kind, "zeroinitializer"),
-        ]
-        call = self.call(self.kind, f"llvm.masked.load.{self.suffix}.p0", arguments)
-        return f"{name}pv = bitcast double* {name}p to {self.kind}*\n{name} = {call}"
+        pointer = (f"{self.kind}*", f"{name}pv")
+        if operand.has_slack:
+            load = f"load {self.kind}, {' '.join(pointer)}, align {_ENTRY_SIZE}"
+        else:
+            arguments = [pointer, *self._alignment_and_mask, (self.kind, "zeroinitializer")]
+            load = self.call(self.kind, f"llvm.masked.load.{self.suffix}.p0", arguments)
+        return f"{name}pv = bitcast double* {name}p to {self.kind}*\n{name} = {load}"
 
-    def store(self, value: str, address: str) -> str:
+    def store(self, value: str, address: str, operand: Operand) -> str:
+        if operand.has_slack and self.lanes < _CHEAP_MASKS:
+            place = f"{self.kind}* {address}v, align {_ENTRY_SIZE}"
+            return (
+                f"{address}v = bitcast double* {address} to {self.kind}*\n"
+                f"{address}o = load volatile {self.kind}, {place}\n"
+                f"{address}b = select {self.truth} %live, {self.kind} {value}, {self.kind} {address}o\n"
+                f"store volatile {self.kind} {address}b, {place}"
+            )
         arguments = [(self.kind, value), (f"{self.kind}*", f"{address}v"), *self._alignment_and_mask]
         call = self.call("void", f"llvm.masked.store.{self.suffix}.p0", arguments)
         return f"{address}v = bitcast double* {address} to {self.kind}*\n{call}"

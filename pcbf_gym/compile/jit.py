@@ -36,6 +36,10 @@ class MachineCode:
     address: int
     library: object  # the code lives as long as this does
 
+    @classmethod
+    def at(cls, address: int, library: object) -> MachineCode:
+        return cls(_SWEEP(address), address, library)
+
 
 def compile_loop(function: ca.Function, operands: Sequence[Operand]) -> MachineCode | None:
     """None if it cannot be compiled."""
@@ -83,7 +87,7 @@ def _compiled(function: ca.Function, operands: Sequence[Operand]) -> MachineCode
 
 def _sweep(source: str) -> MachineCode:
     library = _library(_module(source), ["sweep"])
-    return MachineCode(_SWEEP(library["sweep"]), library["sweep"], library)
+    return MachineCode.at(library["sweep"], library)
 
 
 def _module(source: str) -> llvm.ModuleRef:

@@ -16,21 +16,23 @@ _CACHE_LINE = 64  # bytes
 
 def padded(*shape: int) -> Array:
     """Zeros with the last axis rounded up to whole lanes, each within one cache line."""
-    shape = (*shape[:-1], -(-shape[-1] // LANES) * LANES)
+    return with_slack(*shape[:-1], -(-shape[-1] // LANES) * LANES)
+
+
+def with_slack(*shape: int) -> Array:
+    """Zeros that begin a cache line, with a pack's memory to spare after them. Sweeps write those quicker."""
     size = int(np.prod(shape))
-    memory = np.zeros(size + LANES)
+    memory = np.zeros(size + 2 * LANES)
     first = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
     return memory[first : first + size].reshape(shape)
 
 
-def copy(target: Array, source: Array) -> None:
-    """For arrays of one length, which need no padding."""
-    j = 0
-    while j + LANES <= len(target):
-        target[j : j + LANES] = source[j : j + LANES]
-        j += LANES
-    for last in range(j, len(target)):
-        target[last] = source[last]
+def summed(vector: Array, count: int) -> float:
+    """Of the first entries, whatever follows them."""
+    total, whole = np.zeros(LANES), count - count % LANES
+    for j in range(0, whole, LANES):
+        total += vector[j : j + LANES]
+    return total.sum() + vector[whole:count].sum()
 
 
 def dot(left: Array, right: Array, count: int) -> float:

@@ -7,15 +7,16 @@ import functools
 import numpy as np
 
 from pcbf_gym.compile.jit import can_compile
+from pcbf_gym.compile.lanes import with_slack
 from pcbf_gym.compile.recorded_matrix import RecordedMatrix
 from pcbf_gym.compile.sweep import Body, Run, Sweep, in_turn, staged_copying
 
 MOST_STATES_TO_UNROLL = 12  # the code, and LLVM's time, grow with their cube
 
 
-def matrix_sweep(state_dim: int) -> type[Sweep]:
-    """The quickest kind for a body that multiplies matrices of this size, with no inner loop."""
-    if state_dim <= MOST_STATES_TO_UNROLL:
+def matrix_sweep(state_dim: int, is_large: bool = False) -> type[Sweep]:
+    """The quickest kind for a body that multiplies matrices of this size."""
+    if state_dim <= MOST_STATES_TO_UNROLL and not is_large:
         return Sweep
     return ProductSweep if can_compile() else NumpySweep
 
@@ -42,19 +43,32 @@ class ProductSweep(Sweep):
     def _prepare(self, body: Body) -> Run:
         operations: list[Run] = []
         given = {
-            name: RecordedMatrix(np.zeros(view.shape[2:]), operations) for name, view in self._reads.items()
+            name: RecordedMatrix(with_slack(*view.shape[2:]), operations)
+            for name, view in self._reads.items()
         }
         results = body(**given)
         # Transposed, the entries of a row are copied side by side.
+        inner, steps = range(self.inner_counts.max(initial=0)), []
         before = [
-            staged_copying(view[:, 0].swapaxes(1, 2), given[name].memory.T)
-            for name, view in self._reads.items()
+            [
+                staged_copying(view[:, j].swapaxes(1, 2), given[name].memory.T)
+                for name, view in self._reads.items()
+            ]
+            for j in inner
         ]
         after = [
-            staged_copying(view[:, 0].swapaxes(1, 2), results[name].memory.T, into_batch=True)
-            for name, view in self._writes.items()
+            [
+                staged_copying(view[:, j].swapaxes(1, 2), results[name].memory.T, True)
+                for name, view in self._writes.items()
+            ]
+            for j in inner
         ]
-        steps = []
-        for i in range(len(self.inner_counts)):
-            steps += [*(each.at(i) for each in before), *operations, *(each.at(i) for each in after)]
+        body_at_once = in_turn(operations)
+        for i, count in enumerate(self.inner_counts.tolist()):
+            for j in range(count):
+                steps += [
+                    *(each.at(i) for each in before[j]),
+                    body_at_once,
+                    *(each.at(i) for each in after[j]),
+                ]
         return in_turn(steps)

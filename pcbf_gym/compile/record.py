@@ -19,8 +19,9 @@ from pcbf_gym.compile.program.layout import Record, Type, described, linked
 from pcbf_gym.compile.program.llvm_text import Module
 from pcbf_gym.compile.program.parser import NeedsPythonError, annotated_kinds, parsed
 from pcbf_gym.compile.program.tree import Function, Kind
+from pcbf_gym.compile.sweep import CompiledRun, Run
 
-__all__ = ["Record", "interpret", "is_compiled", "routine"]
+__all__ = ["Record", "as_step", "interpret", "is_compiled", "routine"]
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -43,6 +44,15 @@ def routine(method: Method) -> Method:
 def is_compiled(method: Callable[..., Any]) -> bool:
     """Whether a routine that takes only numbers runs with no Python inside it."""
     return getattr(method, "is_compiled", False)
+
+
+def as_step(method: Callable[[], None]) -> Run:
+    """A routine with no arguments, to be run like a sweep. Its caller's code then does not depend on it."""
+    if not is_compiled(method):
+        return method
+    assert isinstance(method, functools.partial)
+    address = ctypes.cast(method.func, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
+    return CompiledRun.of(jit.MachineCode.at(address, None), linked(vars(method)["owner"])[1], method)
 
 
 def interpret(record: Record) -> None:

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.compile.lanes import with_slack
 from pcbf_gym.compile.sweep import Run, Sweep, copying, each_index, repeated
 
 
@@ -37,6 +38,16 @@ class RecordedMatrix:
 
     def __neg__(self) -> RecordedMatrix:
         return self * -1.0
+
+    def __abs__(self) -> RecordedMatrix:
+        return self._entrywise(lambda left, _: ca.fabs(left), 0.0)
+
+    def row_maxima(self) -> RecordedMatrix:
+        result = self._new(len(self.memory), 1)
+        self._steps.append(
+            Sweep(lambda row: {"most": ca.mmax(row)}, {"row": self.memory}, {"most": result.memory}).run
+        )
+        return result
 
     def __getitem__(self, index: Any) -> RecordedMatrix:
         """Slices only, which are views."""
@@ -82,12 +93,12 @@ class RecordedMatrix:
         memory = _memory(matrix)
         if not memory.ndim or memory.strides[1] == memory.itemsize:
             return memory
-        copy = np.zeros(memory.shape)
+        copy = with_slack(*memory.shape)
         self._steps.append(copying(memory, copy))
         return copy
 
     def _new(self, rows: int, columns: int) -> RecordedMatrix:
-        return RecordedMatrix(np.zeros((rows, columns)), self._steps)
+        return RecordedMatrix(with_slack(rows, columns), self._steps)
 
 
 def _memory(matrix: Any) -> Array:

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.evaluator import Kernel
 from pcbf_gym.compile.instructions import Operand
-from pcbf_gym.compile.jit import MachineCode, chain_of_loops, compile_loop
+from pcbf_gym.compile.jit import MachineCode, can_compile, chain_of_loops, compile_loop
+from pcbf_gym.compile.lanes import LANES, with_slack
 
 Body = Callable[..., Mapping[str, Any]]
 Run = Callable[[], object]
@@ -64,8 +65,8 @@ class Sweep:
 
     def run_range(self, first: int, stop: int) -> None:
         """Run these indices alone."""
-        if isinstance(self.run, CompiledRun):
-            self.run.code.run(self.run.addresses[1], first, stop)
+        if self.is_compiled:
+            self._run_code(first, stop)
         else:
             self._interpret(self._kernel, range(first, min(stop, self._table[0])))
 
@@ -85,6 +86,7 @@ class Sweep:
             self._kernel = Kernel(function)
             return functools.partial(self._interpret, self._kernel)
         self.is_compiled = True
+        self._run_code = functools.partial(code.run, ctypes.c_void_p(self._table.ctypes.data))
         return CompiledRun.of(code, self._table, (self.inner_counts, self._views))
 
     def _trace(self, body: Body) -> ca.Function:
@@ -117,30 +119,27 @@ class Sweep:
 def in_turn(steps: Iterable[Run]) -> Run:
     """One call for all the steps. Between compiled ones it does not return to Python."""
     merged: list[Run] = []
-    steps = [step for step in steps if step is not _nothing]
-    if not steps:
-        return _nothing
+    steps = [step for step in steps if not (isinstance(step, CompiledRun) and step.owners[1] == [])]
+    if not steps and can_compile():
+        return _chain([])
     for is_compiled, group in itertools.groupby(steps, lambda step: isinstance(step, CompiledRun)):
         runs: list[Any] = list(group)
-        if is_compiled and len(runs) > 1:
-            table = np.array([len(runs), *(address for run in runs for address in run.addresses)], np.int64)
-            runs = [CompiledRun.of(chain_of_loops(), table, runs)]
-        merged += runs
+        merged += [_chain(runs)] if is_compiled and len(runs) > 1 else runs
     return merged[0] if len(merged) == 1 else functools.partial(_call_each, merged)
 
 
 def how_loops_run(are_compiled: list[bool]) -> str:
-    interpreted = are_compiled.count(False)
-    if not interpreted:
-        return "Its loops run as machine code."
+    if all(are_compiled):
+        return "Its step runs as machine code."
     return (
-        f"{interpreted} of its {len(are_compiled)} loops run in CasADi's slower interpreter. It serves "
-        "lookup tables, over 100,000 operations a stage, and systems that forbid compiling."
+        "Part of its step runs in an interpreter, which is much slower. That serves lookup tables, over "
+        "100,000 operations a stage, the reference solvers, and systems that forbid compiling."
     )
 
 
-def _nothing() -> None:
-    """No steps. Among compiled ones, it must not break their chain."""
+def _chain(runs: list[CompiledRun]) -> CompiledRun:
+    table = np.array([len(runs), *(address for run in runs for address in run.addresses)], np.int64)
+    return CompiledRun.of(chain_of_loops(), table, runs)
 
 
 def _call_each(steps: list[Run]) -> None:
@@ -173,8 +172,11 @@ def repeated(array: Array, count: int, axis: int = 0) -> Array:
 
 
 def side_by_side(array: Array, axis: int = 0) -> Array:
-    """A copy in which neighbours along `axis` are neighbours in memory."""
-    return np.moveaxis(np.moveaxis(array, axis, -1).copy(), -1, axis)
+    """A copy, in floats, in which neighbours along `axis` are neighbours in memory."""
+    moved = np.moveaxis(array, axis, -1)
+    copy = with_slack(*moved.shape)
+    copy[...] = moved
+    return np.moveaxis(copy, -1, axis)
 
 
 def each_index(body: Body, reads: Views, writes: Views) -> Run:
@@ -187,4 +189,15 @@ def each_index(body: Body, reads: Views, writes: Views) -> Run:
 def _operand(view: Array) -> Operand:
     indices = np.indices(view.shape[2:])
     offsets = sum((index * step for index, step in zip(indices, view.strides[2:], strict=True)), 0)
-    return Operand(np.ravel(offsets).tolist(), view.strides[1] if view.shape[1] > 1 else 0)
+    inner_stride = view.strides[1] if view.shape[1] > 1 else 0
+    return Operand(np.ravel(offsets).tolist(), inner_stride, inner_stride > 0 and _has_slack(view))
+
+
+def _has_slack(view: Array) -> bool:
+    owner: Any = view
+    while getattr(owner, "base", None) is not None:
+        owner = owner.base
+    last = view.ctypes.data + sum(
+        max((size - 1) * step, 0) for size, step in zip(view.shape, view.strides, strict=True)
+    )
+    return isinstance(owner, np.ndarray) and last + LANES * view.itemsize <= owner.ctypes.data + owner.nbytes

@@ -117,6 +117,11 @@ class Model:
         return _dependence(self.successor)
 
     @cached_property
+    def is_driven(self) -> bool:
+        """Whether the parameters act on the dynamics, and not only on the rows."""
+        return bool(self.successor_pattern[:, self.size :].any())
+
+    @cached_property
     def clipped_rows(self) -> Mask:
         """The hard rows that hold for every input within `low` and `high`."""
         n, size, pattern = self.state_dim, self.size, self.row_pattern

@@ -19,7 +19,6 @@ from pcbf_gym.compile.algebra import constant
 from pcbf_gym.compile.sweep import Sweep
 from pcbf_gym.model import Polytope
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.ladder_step import Step
 from pcbf_gym.safety.results import SAFE, Answers, FilterResult
 from pcbf_gym.safety.tolerances import FAR, PROOF
 from pcbf_gym.sets.convex import essential_rows
@@ -53,14 +52,13 @@ class SafeInterval:
         )
         self._float32 = array("f", [0.0])  # it rounds several times quicker than NumPy's conversions
 
-    def clip(self, step: Step) -> FilterResult | None:
-        """The ladder's rung."""
-        self._state[...], self._proposal[...] = step.state, step.proposal
+    def clip(self, state: Array, proposal: Array) -> FilterResult | None:
+        """None where the interval does not apply."""
+        self._state[...], self._proposal[...] = state, proposal
         self._one.run()
         applies, passes, clipped = self._first_answer.tolist()
         if applies != 1.0:
             return None
-        step.memory.plan = step.memory.was = None
         proposed = self._proposal.item()
         self._float32[0] = clipped
         self._proposal[0] = action = proposed if passes else self._float32[0]

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, Mask, as_numbers, as_rows, as_vector, require_finite
+from pcbf_gym.compile.locks import BUILDING
 from pcbf_gym.model import Plant
 from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
@@ -22,13 +23,12 @@ from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
 from pcbf_gym.safety.delay import PendingActions, with_delay
 from pcbf_gym.safety.design.planning_problem import design
 from pcbf_gym.safety.design.terminal.choice import suits_disturbances
-from pcbf_gym.safety.engine import Engine
+from pcbf_gym.safety.engine import Engine, Memory
 from pcbf_gym.safety.finite.entry import choosing
 from pcbf_gym.safety.options import Options, check_horizon, given_or_measured
 from pcbf_gym.safety.planning import Planning, planning_for
 from pcbf_gym.safety.released import released_arguments
 from pcbf_gym.safety.results import Answers, BatchResult, FilterResult, Plan, Status, UnrecoverableStateError
-from pcbf_gym.safety.search.base import Memory
 from pcbf_gym.sets.disturbances import is_within
 
 logger = logging.getLogger("pcbf_gym")
@@ -108,9 +108,10 @@ class SafetyFilter:
             "on_unrecoverable": on_unrecoverable,
             "time_limit": time_limit,
         }
-        planned, given = with_delay(plant, delay, given)
-        options = Options.checked(planned, **given)
-        self._build(plant, delay, options, _engine(planned, given["terminal"], given["horizon"], options))
+        with BUILDING:
+            planned, given = with_delay(plant, delay, given)
+            options = Options.checked(planned, **given)
+            self._build(plant, delay, options, _engine(planned, given["terminal"], given["horizon"], options))
         self._memories: defaultdict[int, Memory] = defaultdict(Memory)
         self._pending = PendingActions(plant, delay) if delay else None
         self._warned: set[str] = set()
@@ -199,11 +200,8 @@ class SafetyFilter:
         self, names: Sequence[int], states: Array, proposals: Array, forecasts: Sequence[Array | None]
     ) -> BatchResult:
         engine, count = self._engine, len(states)
-        decide, answers = engine.decide, Answers(np.zeros(count, bool), proposals)
-        if isinstance(engine, Planning) and len(set(names)) == count > 1:
-            memories = (self._memories[name] for name in names)
-            if found := engine.at_once(states, proposals, memories):
-                decide, answers = engine.decide_the_long_way, found
+        found = engine.at_once(states, proposals) if isinstance(engine, Planning) else None
+        decide, answers = engine.decide, found or Answers(np.zeros(count, bool), proposals)
         intervened, fallback, cut_short = np.zeros((3, count), bool)
         (answers.actions != proposals).any(axis=1, out=intervened)
         actions, statuses = answers.actions.copy(), np.full(count, "safe", "U13")

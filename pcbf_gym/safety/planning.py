@@ -1,10 +1,8 @@
-"""The engine for continuous inputs: a problem, its solvers and its ladder."""
+"""The engine for continuous inputs: it hands each call to the step, or to the closed form."""
 
 from __future__ import annotations
 
 import logging
-import threading
-from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,19 +10,25 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.compile.jit import can_compile
+from pcbf_gym.compile.locks import BUILDING, give_lock
+from pcbf_gym.compile.record import is_compiled
 from pcbf_gym.compile.sweep import how_loops_run
-from pcbf_gym.model.forecasts import without_repeats
+from pcbf_gym.model.forecasts import without_repeats, write_forecast
 from pcbf_gym.safety import barrier
 from pcbf_gym.safety.closed_form import safe_interval
 from pcbf_gym.safety.design.horizon import HORIZONS
 from pcbf_gym.safety.design.margins import RESERVE
 from pcbf_gym.safety.design.planning_problem import horizon_note, shared_problem
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.ladder import Ladder, TimedLadder
+from pcbf_gym.safety.engine import Memory
 from pcbf_gym.safety.options import horizon_limit
-from pcbf_gym.safety.results import Answers, FilterResult, Plan
-from pcbf_gym.safety.search.bank import SolverBank, attempt
-from pcbf_gym.safety.search.base import Memory
+from pcbf_gym.safety.planner import ContinuousPlanner
+from pcbf_gym.safety.results import SAFE, Answers, FilterResult, Plan
+from pcbf_gym.safety.search.barrier_stage import BarrierStage
+from pcbf_gym.safety.second_try import SecondTry
+from pcbf_gym.safety.step import Step
+from pcbf_gym.safety.workspace import Workspace
 
 logger = logging.getLogger("pcbf_gym")
 
@@ -34,45 +38,64 @@ _IN_USE: WeakValueDictionary[Problem, Planning] = WeakValueDictionary()
 class Planning:
     """A plan must reach the last row of a forecast, so a long one is handed to a longer problem.
 
-    Its solvers hold nothing that an answer depends on, so filters can take turns at them.
+    Its workspace holds nothing that an answer depends on, so filters can take turns at it.
     """
 
+    lock: Any
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.horizon, self.terminal = problem, problem.free_steps, problem.terminal
-        self.interval, self.lock = safe_interval(problem), threading.RLock()
-        self.solvers = SolverBank(problem)
-        shortcut = self.interval.clip if self.interval else None
-        ladder = Ladder if problem.options.time_limit is None else TimedLadder
-        self._ladder, self._long_way = ladder(self.solvers, shortcut), ladder(self.solvers, None)
+        self.problem, self.horizon, self.terminal = problem, problem.horizon, problem.terminal
+        self.interval = safe_interval(problem)
         self._longer: dict[int, Planning] = {}
+        self.space = space = Workspace(problem)
+        self.planner = ContinuousPlanner(
+            space, space.nearest or space.reference, space.barrier or space.reference
+        )
+        self.step = Step(self.planner)
+        self._run, self._second_try = self.step.run, SecondTry(space) if space.nearest else None
+        self._state, self._proposal, self._memory = (
+            space.request.state,
+            space.request.proposal,
+            space.memory.data,
+        )
+        self._answer = space.answer
+        give_lock(self)
         rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.scaling.state_scale
         self.allowed_error = rounding + problem.options.margin + _misreading(problem)
         if self.terminal.kind in ("steady_state", "backup"):  # the other sets bound every state
             self.allowed_error[problem.model.counters] = np.inf
+        if space.barrier is not None and not is_compiled(self._run):
+            logger.warning(self.how_it_runs())
 
     def decide(self, state: Array, proposal: Array, forecast: Array | None, memory: Memory) -> FilterResult:
-        if forecast is None:
-            return self._ladder.decide(state, proposal, memory)
-        stored_steps = 0 if memory.plan is None else len(memory.plan) - 1 - self.terminal.steps
-        planning = self._foreseeing(forecast, stored_steps)
-        if memory.plan is not None:
-            if planning.horizon > stored_steps:
-                memory.plan = np.pad(memory.plan, ((0, planning.horizon - stored_steps), (0, 0)), "edge")
-            memory.plan[:, self.problem.model.size :] = planning.solvers.certificate.forecast
-        if planning.horizon != stored_steps:
-            memory.warm_start = memory.recovery_start = None
-        return planning._ladder.decide(state, proposal, memory)
+        if forecast is not None:
+            return self._foreseeing(forecast, memory.horizon).take_step(state, proposal, memory)
+        if self.interval is not None and (result := self.interval.clip(state, proposal)):
+            memory.data = None
+            return result
+        return self.take_step(state, proposal, memory)
 
-    def at_once(self, states: Array, proposals: Array, memories: Iterable[Memory]) -> Answers | None:
-        """The ladder's shortcut for a batch, if there is one. Other rows are for `decide_the_long_way`."""
-        if self.interval is not None:
-            return attempt(self.interval.clip_many, states, proposals)
-        return None
+    def take_step(self, state: Array, proposal: Array, memory: Memory) -> FilterResult:
+        self._state[...], self._proposal[...] = state, proposal
+        self._load(memory)
+        self._run()
+        result = self._answer.result()
+        if (result.fallback or result.status is not SAFE) and self._second_try is not None:
+            result = self._second_try.improved(result, lambda: self._load(memory))
+        if result.intervened and self._answer.saw_nan:
+            memory.saw_nan = True
+        memory.data, memory.horizon = self._memory.copy(), self.horizon
+        return result
 
-    def decide_the_long_way(
-        self, state: Array, proposal: Array, forecast: Array | None, memory: Memory
-    ) -> FilterResult:
-        return self._long_way.decide(state, proposal, memory)
+    def _load(self, memory: Memory) -> None:
+        if memory.horizon == self.horizon or memory.data is None:
+            self._memory[...] = 0.0 if memory.data is None else memory.data
+        else:
+            self.space.memory.load_shorter(memory.data, memory.horizon)
+
+    def at_once(self, states: Array, proposals: Array) -> Answers | None:
+        """The closed form's answers for a batch, if there is one."""
+        return None if self.interval is None else self.interval.clip_many(states, proposals)
 
     def safe_actions(self, state: Array, forecast: Array | None, memory: Memory) -> Mask:
         raise ValueError(
@@ -80,13 +103,13 @@ class Planning:
         )
 
     def value(self, state: Array, forecast: Array | None) -> float:
-        return 0.0 if self._has_interval(state) else barrier.value(self._foreseeing(forecast).solvers, state)
+        return 0.0 if self._has_interval(state) else barrier.value(*self._asked(state, forecast))
 
     def is_safe(self, state: Array, forecast: Array | None) -> bool:
-        return self._has_interval(state) or barrier.is_safe(self._foreseeing(forecast).solvers, state)
+        return self._has_interval(state) or barrier.is_safe(*self._asked(state, forecast))
 
     def plan(self, state: Array, forecast: Array | None) -> Plan | None:
-        return barrier.optimal_plan(self._foreseeing(forecast).solvers, state)
+        return barrier.optimal_plan(*self._asked(state, forecast))
 
     def standing(self) -> str:
         if self.problem.scaling.is_nonholonomic:
@@ -94,25 +117,29 @@ class Planning:
         return "proved" if self.problem.model.is_linear else "to first order along each plan"
 
     def how_it_runs(self) -> str:
-        loops = how_loops_run([self.solvers.certificate._state_test.is_compiled])
-        if self.solvers.finder is None or self.solvers.finder.is_compiled:
-            return loops
-        return f"{loops} Its active-set solver could not be compiled, so DAQP stands in."
+        return how_loops_run([is_compiled(self._run)]) + " DAQP stands in for its own solver." * (
+            not can_compile()
+        )
 
     def horizon_note(self) -> str:
         return self._horizon_note
 
     @cached_property
     def _horizon_note(self) -> str:
-        return horizon_note(self.problem)
+        with BUILDING:
+            return horizon_note(self.problem)
 
     def _has_interval(self, state: Array) -> bool:
         return self.interval is not None and self.interval.applies(state)
 
-    def _foreseeing(self, forecast: Array | None, least_steps: int = 0) -> Planning:
+    def _asked(self, state: Array, forecast: Array | None) -> tuple[Workspace, BarrierStage]:
+        planning = self if forecast is None else self._foreseeing(forecast)
+        planning.space.request.state[...] = state
+        planning.space.deadline.lift()  # a step may have been interrupted
+        return planning.space, planning.planner.barrier
+
+    def _foreseeing(self, forecast: Array, least_steps: int = 0) -> Planning:
         """The engine whose plans are long enough, with `forecast` loaded."""
-        if forecast is None:
-            return self
         if len(forecast) > self.horizon + 1:
             forecast = without_repeats(forecast)
         steps, planning = max(len(forecast) - 1, least_steps), self
@@ -120,14 +147,15 @@ class Planning:
             horizon = _horizon_for(steps, horizon_limit(self.problem.model))
             if horizon not in self._longer:
                 logger.info("Plans grow to %d steps, to reach the end of the forecast.", horizon)
-                self._longer[horizon] = Planning(_lengthened(self.problem, horizon))
+                with BUILDING:
+                    self._longer[horizon] = Planning(_lengthened(self.problem, horizon))
             planning = self._longer[horizon]
-        planning.solvers.foresee(forecast)
+        write_forecast(forecast, planning.space.forecast)
         return planning
 
     def __reduce__(self) -> tuple[Any, ...]:
         problem = self.problem  # solvers neither pickle nor copy
-        return _unpickled, (problem.scaling, problem.free_steps, problem.terminal, problem.options)
+        return _unpickled, (problem.scaling, problem.horizon, problem.terminal, problem.options)
 
 
 def planning_for(problem: Problem) -> Planning:
@@ -138,7 +166,8 @@ def planning_for(problem: Problem) -> Planning:
 
 
 def _unpickled(*design: Any) -> Planning:
-    return planning_for(shared_problem(*design))
+    with BUILDING:
+        return planning_for(shared_problem(*design))
 
 
 @lru_cache(maxsize=16)

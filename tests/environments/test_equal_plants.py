@@ -76,7 +76,7 @@ def test_filters_of_equal_plants_share_one_problem(delay):
 def test_backends_share_a_design_but_keep_their_options():
     fast, reference = SafetyFilter(cart()), SafetyFilter(cart(), backend="reference")
     assert fast.terminal is reference.terminal
-    assert fast._engine.solvers.fast is not None and reference._engine.solvers.fast is None
+    assert fast._engine.space.nearest is not None and reference._engine.space.nearest is None
 
 
 def test_whatever_changes_a_design_gets_its_own():

@@ -78,7 +78,7 @@ def test_far_obstacles_change_neither_the_actions_nor_the_size_of_the_programme(
             constraints=lambda x: [keep_out.circle(x[:2], centre, 0.4) for centre in centres[::-1]],
         )
         safety = SafetyFilter(plant, 15)
-        sides = safety._engine.solvers.fast.model.sides
+        sides = safety._engine.space.nearest._condenser.sides
         return sides.per_stage, drive(safety, [0, 0.1, 0, 0], lambda x: [1, 0], 25)[0]
 
     (few_rows, few), (many_rows, many) = among(3), among(12)

@@ -7,32 +7,42 @@ import numpy as np
 import pytest
 
 from pcbf_gym import FiniteSet, Plant, Polytope, SafetyFilter, plants
+from pcbf_gym.compile.record import interpret
 from pcbf_gym.safety import deadline
 from tests.safety.worlds import drive
 
 
 @pytest.fixture
 def ticking(monkeypatch):
+    """Makes filters whose step runs as Python, where the clock can be replaced."""
     monkeypatch.setattr(deadline, "perf_counter", itertools.count().__next__)
+
+    def timed(plant, time_limit):
+        safety = SafetyFilter(plant, time_limit=time_limit)
+        interpret(safety._engine.step)
+        safety._engine._run = safety._engine.step.run
+        return safety
+
+    return timed
 
 
 @pytest.mark.parametrize("ticks", [0, 3])
 def test_a_search_that_is_cut_short_stays_safe_and_says_so(ticking, ticks):
-    safety = SafetyFilter(plants.cartpole(), time_limit=ticks)
-    states, results = drive(safety, [0, 0, 0, 0], lambda x: [10], 60)
+    safety = ticking(plants.cartpole(), ticks)
+    states, results = drive(safety, [0, 0, 0, 0], lambda x: [10], 25)
     assert not safety.plant.violation(states).any()
     assert all(result.status == "safe" and not result.fallback for result in results)
     assert not results[0].cut_short and any(result.cut_short for result in results)
     assert safety.is_safe([0, 0, 0.1, 0]) and safety.value([0, 0, 0.2, 0]) == pytest.approx(0.02)
 
 
-def test_a_limit_that_is_never_reached_changes_nothing(ticking):
+def test_a_limit_that_is_never_reached_changes_nothing():
     limited, free = (SafetyFilter(plants.cartpole(), time_limit=limit) for limit in (1e6, None))
     (states, results), (expected, _) = (drive(each, [0] * 4, lambda x: [10], 30) for each in (limited, free))
     assert np.array_equal(states, expected) and not any(result.cut_short for result in results)
 
 
-def test_after_a_push_the_search_overruns_and_the_recovery_keeps_its_budget(ticking):
+def test_after_a_push_the_search_overruns_and_the_recovery_keeps_its_budget():
     safety = SafetyFilter(plants.cartpole(), time_limit=0)
     drive(safety, [0, 0, 0, 0], lambda x: [10], 3)
     states, results = drive(safety, [0, 0, 0.25, 0], lambda x: [-10], 10)

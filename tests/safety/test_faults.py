@@ -6,41 +6,52 @@ import os
 import signal
 import sys
 import time
-from types import SimpleNamespace
+from functools import partial
 
 import casadi as ca
-import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from pcbf_gym import Polytope, SafetyFilter, UnrecoverableStateError, plants
 from pcbf_gym.analysis.trials import AGENTS
+from pcbf_gym.compile.record import Record
 from pcbf_gym.safety import closed_form
-from pcbf_gym.safety.search.base import SolverError
 from pcbf_gym.safety.search.qp import dense_qp
-from pcbf_gym.safety.search.qp.compiled_qp import CompiledQp
-from pcbf_gym.safety.search.qp.programme import Solution
+from pcbf_gym.safety.search.qp.active_set import ActiveSetSolver
+from pcbf_gym.safety.search.qp.programme import BROKEN, SOLVED
 from tests.safety.awkward_plants import AWKWARD, corner
 
 KINDS = ["status", "exception", "nan", "wrong"]
+
+
+class SpoiltQp(Record):
+    """`spoiling` has what to add to an answer, whether to break down instead, and a count of such answers.
+
+    It spares the search for a first plan, whose prices are all one.
+    """
+
+    def __init__(self, spoiling, programme, deadline):
+        self.spoiling, self.programme, self.solver = spoiling, programme, ActiveSetSolver(programme, deadline)
+        self.noise = np.random.default_rng(0).normal(size=programme.size + 97)
+
+    def solve(self, has_new_matrices: bool) -> int:
+        outcome, size = self.solver.solve(has_new_matrices), self.programme.size
+        if self.spoiling[0] == 0 or (self.programme.prices == 1).all():
+            return outcome
+        self.spoiling[2] += 1
+        first = int(self.spoiling[2]) % 97
+        self.programme.point[:size] += self.spoiling[0] * self.noise[first : first + size]
+        return BROKEN if self.spoiling[1] else SOLVED
 
 
 class Faults:
     """While `kind` is set, the closed form and every solver (or all but the reference) fail so."""
 
     def __init__(self, monkeypatch):
-        self.kind, self.only_fast, self.hits, self.rng = None, False, 0, np.random.default_rng(0)
-        faults, real_qp, real_solve, real_nlpsol = self, CompiledQp.solve, cp.Problem.solve, ca.nlpsol
-
-        def solve_qp(solver, start, new_rows):
-            solution = real_qp(solver, start, new_rows)
-            if faults.kind is None:
-                return solution
-            point = faults.spoil(solver._point)
-            if faults.kind == "status":
-                raise SolverError("injected")
-            return Solution(point, solver._work.multipliers.copy())
+        self.spoiling, self.only_fast, self.rng = np.zeros(3), False, np.random.default_rng(0)
+        self.kind = None
+        faults, real_solve, real_nlpsol = self, cp.Problem.solve, ca.nlpsol
 
         def solve(problem, *args, **kwargs):
             real_solve(problem, *args, **kwargs)
@@ -77,27 +88,25 @@ class Faults:
                 def run():
                     real_run()
                     if faults.kind is not None:
-                        writes["answer"][:] = np.nan * faults.spoil(writes["answer"])
+                        writes["answer"][:] = np.nan
 
                 self.run = run
 
-        def cone_solver(*problem):
-            if faults.kind is not None:
-                raise RuntimeError("injected")
-            return clarabel.DefaultSolver(*problem)
-
-        monkeypatch.setattr(
-            dense_qp, "clarabel", SimpleNamespace(**vars(clarabel) | {"DefaultSolver": cone_solver})
-        )
-        monkeypatch.setattr(CompiledQp, "solve", solve_qp)
+        monkeypatch.setattr(dense_qp, "_solver_for", partial(SpoiltQp, self.spoiling))
         monkeypatch.setattr(cp.Problem, "solve", solve)
         monkeypatch.setattr(ca, "nlpsol", Ipopt)
         monkeypatch.setattr(closed_form, "Sweep", ClosedForm)
 
+    def __setattr__(self, name, value):
+        super().__setattr__(name, value)
+        if name == "kind":
+            self.spoiling[:2] = {None: 0.0, "nan": np.nan}.get(value, 1.0), value not in ("nan", "wrong")
+
     def spoil(self, answer):
-        self.hits += 1
         if self.kind == "exception":
             raise RuntimeError("injected")
+        if self.kind == "bug":
+            raise AttributeError("injected")
         if self.kind == "interrupt":
             raise KeyboardInterrupt
         return answer + (np.nan if self.kind == "nan" else self.rng.normal(size=np.shape(answer)))
@@ -129,8 +138,10 @@ def test_no_fault_lets_a_safe_state_violate(name, kind, faults, caplog, capfd):
         [kind] * 30,
     )
     schedule = [None] * 6 + once + at_random + three_horizons + [None] * 5
+    safety = SafetyFilter(getattr(plants, name)())
+    caplog.clear()
     with caplog.at_level(logging.WARNING, "pcbf_gym"):
-        results, violation = run(SafetyFilter(getattr(plants, name)()), faults, schedule)
+        results, violation = run(safety, faults, schedule)
     assert violation == 0 and all(result.status == "safe" for result in results)
     assert not any(result.fallback for result, fault in zip(results, schedule, strict=True) if fault is None)
     if kind != "wrong":  # a wrong answer may happen to be a safe one
@@ -154,7 +165,7 @@ def test_the_stored_plan_holds_a_larger_plant_for_three_horizons(name, faults):
 def test_the_reference_solver_stands_in_from_the_first_step(name, edge, kind, faults):
     faults.only_fast = True
     results, violation = run(SafetyFilter(getattr(plants, name)()), faults, [kind] * 10, edge)
-    assert faults.hits and violation == 0
+    assert faults.spoiling[2] and violation == 0
     assert all(result.status == "safe" and not result.fallback for result in results)
 
 
@@ -225,6 +236,13 @@ def test_the_stored_plan_withstands_disturbances_without_a_solver(faults):
         result = safety.filter(state, -10)
         state = plant.step(state, result.action) + bound * rng.choice([-1, 1], 4)
         assert result.status == "safe" and plant.state_set.contains(state)
+
+
+@pytest.mark.parametrize("backend", ["fast", "reference"])
+@pytest.mark.parametrize("name", ["linear", "nonlinear"])
+def test_a_programming_error_is_raised(name, backend, faults):
+    with pytest.raises(AttributeError, match="injected"):
+        run(SafetyFilter(getattr(plants, name)(), backend=backend), faults, ["bug"] * 10)
 
 
 def test_ctrl_c_is_not_taken_for_a_fault(faults):

@@ -13,7 +13,7 @@ import pytest
 from pcbf_gym import Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.analysis.trials import AGENTS
 from pcbf_gym.safety import closed_form
-from pcbf_gym.safety.search import bank
+from pcbf_gym.safety.search import condensing
 
 BACKENDS = ["fast", "reference"]
 
@@ -126,9 +126,9 @@ def test_no_closed_form_where_the_terminal_ellipsoid_shapes_the_safe_set():
 
 
 def test_long_horizons_go_to_the_sparse_solver(monkeypatch):
-    monkeypatch.setattr(bank, "MOST_CONDENSED_INPUTS", 5)
+    monkeypatch.setattr(condensing, "MOST_CONDENSED_INPUTS", 5)
     safety = SafetyFilter(plants.nonlinear())
-    assert safety._engine.solvers.fast is None
+    assert safety._engine.space.nearest is None
     assert safety.filter([0.0959, -0.4892], 3).action == pytest.approx([0.544276], abs=1e-3)
 
 

@@ -60,16 +60,16 @@ def test_solvers_go_with_their_last_filter_and_a_timed_one_has_its_own():
 
 
 def test_a_first_recovery_late_in_a_filters_life_is_the_same_as_an_early_one(fresh_solvers, caplog):
-    """Its solver is built on first use, when the nearest obstacles may differ from stage to stage."""
+    """By then the nearest obstacles may differ from stage to stage."""
     plant, answers = plants.point_robot(), []
     inside_a_hazard = [*(plant.parameters[:2] + 0.05), 0, 0]
     for is_late in (False, True):
         fresh_solvers()
         safety = SafetyFilter(plant)
         if is_late:
-            model = safety._engine.solvers.fast.model
+            model = safety._engine.space.nearest._condenser
             model.plan[:, 0] = np.linspace(-1, 1, len(model.plan))  # an earlier plan across the field
-            model.linearise()
+            model.linearise(model.first_input)
         with caplog.at_level(logging.DEBUG, "pcbf_gym"):
             states, _ = drive(safety, inside_a_hazard, lambda x: [1, 1], 3, lambda k: plant.parameters)
         answers.append(states.tolist())

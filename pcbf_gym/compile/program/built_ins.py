@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -44,6 +45,7 @@ BUILT_INS: dict[object, Callable[..., Any]] = {
     float: partial(tree.converted, kind=Kind.FLOAT),
     math.sqrt: partial(_of_float, "sqrt"),
     np.float32: partial(_of_float, "float32"),
+    time.perf_counter: lambda: tree.Operation(Kind.FLOAT, "clock", ()),
     np.zeros: lambda lanes: tree.Constant(Kind.PACK, 0.0),
     abs: partial(mapped, partial(_of_float, "abs")),
     np.abs: partial(mapped, partial(_of_float, "abs")),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,13 +34,36 @@ declare double @llvm.sqrt.f64(double)
 declare i8* @memmove(i8*, i8*, i64)
 !0 = !{}
 """
+# Each reads two int64s: seconds and nanoseconds, or on Windows ticks and their frequency.
+_POSIX_CLOCK = (
+    "declare i32 @clock_gettime(i32, i64*)",
+    f"call i32 @clock_gettime(i32 {getattr(time, 'CLOCK_MONOTONIC', 0)}, i64* %first)",
+    "%part = fdiv double %b, 1.0e9\n%seconds = fadd double %a, %part",
+)
+_WINDOWS_CLOCK = (
+    "declare i32 @QueryPerformanceCounter(i64*)\ndeclare i32 @QueryPerformanceFrequency(i64*)",
+    "call i32 @QueryPerformanceCounter(i64* %first)\ncall i32 @QueryPerformanceFrequency(i64* %second)",
+    "%seconds = fdiv double %a, %b",
+)
+_CLOCK = """{}
+define internal double @seconds() alwaysinline {{
+%first = alloca i64, i32 2
+%second = getelementptr i64, i64* %first, i64 1
+{}
+%i = load i64, i64* %first
+%j = load i64, i64* %second
+%a = sitofp i64 %i to double
+%b = sitofp i64 %j to double
+{}
+ret double %seconds
+}}""".format(*(_POSIX_CLOCK if hasattr(time, "CLOCK_MONOTONIC") else _WINDOWS_CLOCK))
 
 
 class Module:
     """A function and all that it calls, apart from those that are `linked` at an address already."""
 
     def __init__(self, entry: Function, linked: Mapping[Function, int]) -> None:
-        self._entry, self._linked, self._texts = entry, linked, [_DECLARATIONS]
+        self._entry, self._linked, self._texts = entry, linked, [_DECLARATIONS, _CLOCK]
         self._names: dict[Function, str] = {}
         self.exported: dict[Function, str] = {}
         self.callee(entry)
@@ -203,6 +227,8 @@ class _Body:
         operator, operands = node.operator, node.operands
         if operator in ("and", "or", "if"):
             return self._lazily(node)
+        if operator == "clock":
+            return self._register("call double @seconds()")
         if operator == "select":
             return self._register("select " + ", ".join(map(self._typed, operands)))
         if len(operands) == 1:

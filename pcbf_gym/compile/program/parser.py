@@ -16,7 +16,6 @@ from __future__ import annotations
 import ast
 import functools
 import inspect
-import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -47,7 +46,7 @@ def parsed(python: Callable[..., Any], types: tuple[Type, ...]) -> tree.Function
     parameters = [
         word for name, each in zip(names, types, strict=True) for word in parser.declare(name, each)
     ]
-    is_small = (definition.end_lineno or 0) <= _MOST_LINES_TO_INLINE
+    is_small = (definition.end_lineno or 0) - definition.lineno < _MOST_LINES_TO_INLINE
     body = parser.block(definition.body)
     return tree.Function(python.__qualname__, tuple(parameters), parser.returns, body, is_small)
 
@@ -58,11 +57,17 @@ def annotated_kinds(python: Callable[..., Any]) -> list[Kind | None]:
     return [scalar_kind(python.__annotations__.get(name)) for name in names]
 
 
-@functools.cache
 def _definition(python: Callable[..., Any]) -> ast.FunctionDef:
-    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(python))).body
-    assert isinstance(definition, ast.FunctionDef)
-    return definition
+    return _definitions(inspect.getmodule(python))[python.__code__.co_firstlineno]
+
+
+@functools.cache
+def _definitions(module: Any) -> dict[int, ast.FunctionDef]:
+    """By first line. Finding each function's own source would take ten times as long."""
+    outer = ast.parse(inspect.getsource(module)).body
+    nodes = [node for each in outer for node in (each.body if isinstance(each, ast.ClassDef) else [each])]
+    functions = (node for node in nodes if isinstance(node, ast.FunctionDef))
+    return {min(each.lineno for each in (node, *node.decorator_list)): node for node in functions}
 
 
 def _as_words(value: Value) -> Words:
@@ -232,7 +237,11 @@ class _Parser(ast.NodeVisitor):
         return tree.Operation(Kind.TRUTH, operator, tuple(map(self._truth, node.values)))
 
     def visit_IfExp(self, node: ast.IfExp) -> Value:
-        return tree.choice("if", *map(self.visit, (node.test, node.body, node.orelse)))
+        test, first, second = self.visit(node.test), self.visit(node.body), self.visit(node.orelse)
+        if isinstance(first, Expression):
+            return tree.choice("if", test, first, second)
+        pairs = zip(first.words, second.words, strict=True)
+        return Words(first.type, tuple(tree.choice("if", test, *pair) for pair in pairs))
 
     def visit_Call(self, node: ast.Call) -> Value | tree.Statement:
         callee, arguments = node.func, [*map(self.visit, node.args)]

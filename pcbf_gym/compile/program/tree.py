@@ -52,7 +52,8 @@ class Load(Expression):
 class Operation(Expression):
     """An operator as Python spells it, or `neg`, `abs`, `sqrt`, `float32`, `convert`, `sum`, `any`, `select`.
 
-    `and`, `or` and `if` work out only the operands that they need. `select` works out all three.
+    `and`, `or` and `if` work out only the operands that they need. `select` works out all three. `clock`
+    has none, and gives seconds.
     """
 
     operator: str

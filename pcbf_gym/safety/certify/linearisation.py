@@ -14,6 +14,7 @@ from pcbf_gym.compile.matrix_sweep import matrix_sweep
 from pcbf_gym.compile.sweep import Sweep, in_turn, repeated
 from pcbf_gym.safety.design.lqr import Regulator
 from pcbf_gym.safety.design.problem import Problem
+from pcbf_gym.safety.design.scaling import Scaling
 
 
 class Linearisation:
@@ -24,10 +25,11 @@ class Linearisation:
     that policy's slopes at every stage, so that a stage keeps its feedback as the plan moves on.
     """
 
-    def __init__(self, problem: Problem, last_cost: Array | None = None) -> None:
+    def __init__(self, problem: Problem, last_cost: Array | None = None, plan: Array | None = None) -> None:
         self.problem = problem
         scaling, model, horizon = problem.scaling, problem.model, problem.horizon
-        self.plan = np.tile(scaling.stage, (horizon + 1, 1))
+        self.plan = np.empty((horizon + 1, len(scaling.stage))) if plan is None else plan
+        self.plan[:] = scaling.stage
         self.gaps, self.values = np.zeros((horizon, model.state_dim)), np.zeros(problem.row_count)
         self.gains = problem.holding_gains.copy() if last_cost is None else problem.gains_towards(last_cost)
         self.counters = np.zeros_like(self.gains)  # the inputs that answer a gap
@@ -49,7 +51,8 @@ class Linearisation:
             if model.is_linear or model.backup is not None
             else [riccati(scaling.regulator, self.jacobians, costs, self.gains, self.counters).run]
         )
-        self.update_jacobians = in_turn([self._stages().run, self._end().run])
+        ending = [] if problem.terminal.steps else [self._end().run]  # a tail has its own
+        self.update_jacobians = in_turn([self._stages().run, *ending])
         self.update_gains = in_turn(feedback)
         self.update = in_turn([self.update_jacobians, self.update_gains])
 
@@ -79,11 +82,10 @@ class Linearisation:
     def _stages(self) -> Sweep:
         scaling, model, n = self.problem.scaling, self.problem.model, self.problem.model.state_dim
 
-        def stage(z: ca.SX, following: ca.SX, is_backed_up: ca.SX = None) -> dict[str, ca.SX]:
-            of_backup = {} if is_backed_up is None else self._under_backup(z, is_backed_up)
-            successor, slope, rows, row_jacobians = model.local_function(of_backup.get("z", z))
+        def stage(z: ca.SX, following: ca.SX) -> dict[str, ca.SX]:
+            successor, slope, rows, row_jacobians = model.local_function(z)
             return {
-                **of_backup,
+                **({} if model.backup is None else {"gain": backup_gain(scaling, z)}),
                 "gaps": model.offset(successor, following) / scaling.state_scale,
                 "values": rows / scaling.widths,
                 "jacobians": slope * (scaling.scale / scaling.state_scale[:, None]),
@@ -97,18 +99,8 @@ class Linearisation:
         }
         writes |= {} if model.is_linear else {"jacobians": self.jacobians}
         reads = {"z": self.plan[:-1], "following": self.plan[1:, :n]}
-        if model.backup is not None:
-            reads["is_backed_up"] = self.problem.is_backed_up.astype(float)
-            writes |= {"z": self.plan[:-1], "gain": self.gains}
+        writes |= {} if model.backup is None else {"gain": self.gains}
         return Sweep(stage, reads, writes)
-
-    def _under_backup(self, z: ca.SX, is_backed_up: ca.SX) -> dict[str, ca.SX]:
-        scaling, model = self.problem.scaling, self.problem.model
-        x, p = z[: model.state_dim], z[model.size :, 0]
-        gain = ca.jacobian(tamed(model.backup)(x, p), x) * (
-            scaling.state_scale / scaling.input_scale[:, None]
-        )
-        return {"z": ca.if_else(is_backed_up, model.backed_up(x, p), z), "gain": gain}
 
     def _end(self) -> Sweep:
         problem, scaling = self.problem, self.problem.scaling
@@ -126,6 +118,12 @@ class Linearisation:
             else {"jacobians": self.terminal_jacobian[None], "last": self.last_jacobians[None]}
         )
         return Sweep(end, {"z": self.plan[-1:]}, writes)
+
+
+def backup_gain(scaling: Scaling, z: ca.SX) -> ca.SX:
+    model = scaling.model
+    x, p = z[: model.state_dim], z[model.size :, 0]
+    return ca.jacobian(tamed(model.backup)(x, p), x) * (scaling.state_scale / scaling.input_scale[:, None])
 
 
 def riccati(

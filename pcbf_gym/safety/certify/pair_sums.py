@@ -2,109 +2,102 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.algebra import Matrix, constant, stack
-from pcbf_gym.compile.matrix_sweep import MOST_STATES_TO_UNROLL, NumpySweep
-from pcbf_gym.compile.sweep import Run, Sweep, repeated, side_by_side
+from pcbf_gym.compile.lanes import multiply, padded, with_slack
+from pcbf_gym.compile.matrix_sweep import matrix_sweep
+from pcbf_gym.compile.record import Record, as_step, routine
+from pcbf_gym.compile.sweep import Run, copying, in_turn, repeated, side_by_side
 from pcbf_gym.safety.certify.linearisation import Linearisation, riccati
+from pcbf_gym.safety.certify.propagation import error_step
 
-_MOST_CORNERS_TO_UNROLL = 32  # of the disturbance set; past this, NumPy's products are quicker
+_MOST_CORNERS_TO_UNROLL = 32  # of the disturbance set; past this, the code takes too long to compile
 
 
-class PairSums:
-    """What each earlier error can add to each stage's rows, summed.
+class PairSums(Record):
+    """`run()` sets `total` to what all earlier disturbances can add to each row, and `latest` to the first's.
 
     One error stands for each block of stages. Arrays over both have the stage first, and then the error.
+    `errors` has what each has become at the last stage, a column each.
     """
 
-    def __init__(self, linearisation: Linearisation) -> None:
+    def __init__(self, linearisation: Linearisation, total: Array, latest: Array, least: Array) -> None:
         self._linearisation, self._problem = linearisation, (problem := linearisation.problem)
         n, self._count = problem.model.state_dim, len(problem.block_starts)
         has_many_corners = problem.scaling.disturbance.corners.shape[1] > _MOST_CORNERS_TO_UNROLL
-        self._is_small = n <= MOST_STATES_TO_UNROLL
-        self._sweep = Sweep if self._is_small and not has_many_corners else NumpySweep
-        self._errors = _laid_out_for(self._sweep, np.zeros((self._count, n, n)), 0)
-        by_source = np.zeros((2, problem.row_count, self._count))
-        self._growth = np.moveaxis(by_source, 0, -1)
-        self.total, self.least = (each.T for each in np.zeros((2, 2, problem.row_count)))
-        self.latest = np.zeros_like(self.total)
-        self._with_margin = np.diag(np.where(problem.is_equality, 0.0, 1.0))
-        self.steps: list[Run] = []
-        holding = repeated(linearisation.gains, self._count, 1), repeated(problem.gain, self._count)
-        gains, last_gains = self._landing_feedback() if problem.lands else holding
-        self.steps += [partial(np.copyto, self._errors, np.eye(n))]
-        self.steps += [self._through_stages(gains).run, self._at_end(last_gains).run]
+        self._total, self._latest, self._sweep = total, latest, matrix_sweep(n, has_many_corners)
+        self.errors = with_slack(n * n, self._count)
+        self._errors = np.moveaxis(self.errors.reshape(n, n, -1), -1, 0)
         # An error that comes after a stage keeps the growth of zero that it began with.
-        steps = problem.block_lengths.astype(float)
-        self.steps += [partial(np.matmul, by_source, steps, self.total.T)]
-        self.steps += [partial(np.copyto, self.latest, self._growth[:, 0])]
+        self._growth, self._lengths = padded(problem.row_count, self._count), padded(self._count)
+        self._lengths[: self._count] = problem.block_lengths
+        self._with_margin = np.diag(np.where(problem.is_equality, 0.0, 1.0))
+        steps = [copying(np.tile(np.eye(n).reshape(-1, 1), self._count), self.errors)]
+        gains, last_gains = repeated(linearisation.gains, self._count, 1), repeated(problem.gain, self._count)
+        if problem.lands:
+            gains, last_gains = self._landing_feedback(steps, problem.terminal_part(least))
+        steps.append(self._through_stages(gains))
+        steps += [] if problem.terminal.steps else [self._at_end(last_gains)]
+        self.run = in_turn([*steps, as_step(self._add_up)])
+
+    @routine
+    def _add_up(self) -> None:
+        multiply(self._total, self._growth, len(self._total), self._lengths)
+        for row in range(len(self._latest)):
+            self._latest[row] = self._growth[row, 0]
 
     def _earlier_errors(self, stages: ArrayLike) -> Indices:
         return np.searchsorted(self._problem.block_starts, np.asarray(stages))
 
-    def _landing_feedback(self) -> tuple[Array, Array]:
+    def _landing_feedback(self, steps: list[Run], least: Array) -> tuple[Array, Array]:
         """Each disturbance meets the gains of the plan of its own time, which land it a horizon later."""
         linearisation, problem, horizon = self._linearisation, self._problem, self._problem.horizon
         regulator, at_rest = problem.scaling.regulator, repeated(linearisation.last_jacobians, horizon)
         rest_costs, rest_gains = np.tile(regulator.landing_cost, (horizon + 1, 1, 1)), problem.gains.copy()
         age_at_end = horizon - 1 - problem.block_starts
-        sweep = Sweep if self._is_small else NumpySweep
-        costs, last_gains = (_laid_out_for(sweep, each[age_at_end], 0) for each in (rest_costs, rest_gains))
-        gains = _laid_out_for(sweep, np.zeros((horizon, *last_gains.shape)), 1)
-        backwards = sweep(
+        costs, last_gains = (_Gathered(each, age_at_end) for each in (rest_costs, rest_gains))
+        gains = side_by_side(np.zeros((horizon, *last_gains.result.shape)), 1)
+        jacobians = repeated(linearisation.jacobians, self._count, 1)
+        backwards = matrix_sweep(problem.model.state_dim)(
             regulator.step_back,
-            {
-                "cost": repeated(costs, horizon),
-                "jacobians": repeated(linearisation.jacobians, self._count, 1)[::-1],
-            },
-            {"gain": gains[::-1], "earlier": repeated(costs, horizon)},
+            {"cost": repeated(costs.result, horizon), "jacobians": jacobians[::-1]},
+            {"gain": gains[::-1], "earlier": repeated(costs.result, horizon)},
             self._earlier_errors(np.arange(horizon))[::-1],
         )
-        self.steps += [riccati(regulator, at_rest, rest_costs, rest_gains).run]
-        self.steps += [
-            partial(rest_costs.take, age_at_end, 0, costs),
-            partial(rest_gains.take, age_at_end, 0, last_gains),
-        ]
-        self.steps += [backwards.run, *self._while_at_rest(at_rest, rest_gains)]
-        return gains, last_gains
+        steps += [riccati(regulator, at_rest, rest_costs, rest_gains).run]
+        steps += [as_step(costs.gather), as_step(last_gains.gather), backwards.run]
+        steps.append(self._while_at_rest(at_rest, rest_gains, least))
+        return gains, last_gains.result
 
-    def _while_at_rest(self, jacobians: Array, gains: Array) -> list[Run]:
+    def _while_at_rest(self, jacobians: Array, gains: Array, least: Array) -> Run:
         """The plan may have to stay at its last steady state, so the terminal rows need room for that."""
         problem, horizon = self._problem, self._problem.horizon
         errors = np.tile(np.eye(problem.model.state_dim), (horizon + 1, 1, 1))
-        growth = np.zeros((horizon, len(self._with_margin), 2))
-        rows = repeated(self._linearisation.terminal_jacobian, horizon)
+        sums = np.zeros((horizon + 1, len(least), 1))
 
-        def stage(error: Matrix, gain: Matrix, jacobians: Matrix, rows: Matrix) -> dict[str, Matrix]:
-            return {
-                "error": jacobians @ stack(error, gain @ error),
-                **self._terminal_growth(error, gain, rows),
-            }
+        def stage(
+            error: Matrix, gain: Matrix, jacobians: Matrix, rows: Matrix, total: Matrix
+        ) -> dict[str, Matrix]:
+            growth = self._terminal_growth(error, gain, rows)["growth"]
+            return {"error": jacobians @ stack(error, gain @ error), "total": total + growth}
 
-        reads = {"error": errors[:-1], "gain": gains, "jacobians": jacobians, "rows": rows}
-        carried = self._sweep(stage, reads, {"error": errors[1:], "growth": growth})
-        return [carried.run, partial(growth.sum, 0, out=problem.terminal_part(self.least))]
+        reads = {"error": errors[:-1], "gain": gains, "jacobians": jacobians, "total": sums[:-1]}
+        reads["rows"] = repeated(self._linearisation.terminal_jacobian, horizon)
+        carried = self._sweep(stage, reads, {"error": errors[1:], "total": sums[1:]})
+        return in_turn([carried.run, copying(sums[-1].T, least[None])])
 
-    def _through_stages(self, gains: Array) -> Sweep:
-        linearisation, problem, errors = (
-            self._linearisation,
-            self._problem,
-            repeated(self._errors, self._problem.horizon),
-        )
+    def _through_stages(self, gains: Array) -> Run:
+        linearisation, problem = self._linearisation, self._problem
+        errors = repeated(self._errors, problem.horizon)
 
         def stage(
             error: Matrix, gain: Matrix, jacobians: Matrix, row_jacobians: Matrix = None
         ) -> dict[str, Matrix]:
             change = stack(error, gain @ error)
-            return {
-                "error": jacobians @ change,
-                "growth": problem.sources.growth(linearisation.rows_of(change, row_jacobians)),
-            }
+            return error_step(problem, jacobians @ change, linearisation.rows_of(change, row_jacobians))
 
         reads = {
             "error": errors,
@@ -114,23 +107,31 @@ class PairSums:
         return self._sweep(
             stage,
             reads | linearisation.changing_row_jacobians(self._count),
-            {"error": errors, "growth": problem.stage_part(self._growth).swapaxes(1, 2)},
+            {"error": errors, "growth": problem.stage_part(self._growth).swapaxes(1, 2)[..., None]},
             self._earlier_errors(np.arange(problem.horizon)),
-        )
+        ).run
 
-    def _at_end(self, gains: Array) -> Sweep:
+    def _at_end(self, gains: Array) -> Run:
         rows = repeated(self._linearisation.terminal_jacobian, self._count)
-        growth = self._problem.terminal_part(self._growth)
+        growth = self._problem.terminal_part(self._growth).T[None, :, :, None]
         reads = {"error": self._errors[None], "gain": gains[None], "rows": rows[None]}
-        return self._sweep(
-            self._terminal_growth, reads, {"growth": growth.swapaxes(0, 1)[None]}, [self._count]
-        )
+        return self._sweep(self._terminal_growth, reads, {"growth": growth}, [self._count]).run
 
     def _terminal_growth(self, error: Matrix, gain: Matrix, rows: Matrix) -> dict[str, Matrix]:
         response = constant(self._with_margin, error) @ rows @ stack(error, gain @ error)
-        return {"growth": self._problem.sources.growth(response)}
+        return {"growth": self._problem.sources.disturbance.support(response)}
 
 
-def _laid_out_for(sweep: type[Sweep], array: Array, error_axis: int) -> Array:
-    """Machine code takes several errors at once, but NumPy wants each matrix in one piece."""
-    return side_by_side(array, error_axis) if sweep is Sweep else array
+class _Gathered(Record):
+    """`result` is `matrices[indices]`, with the matrices side by side in memory."""
+
+    def __init__(self, matrices: Array, indices: Indices) -> None:
+        self._source, self._indices = matrices.reshape(len(matrices), -1), indices.astype(np.int64)
+        self._columns = with_slack(self._source.shape[1], len(indices))
+        self.result = np.moveaxis(self._columns.reshape(*matrices.shape[1:], -1), -1, 0)
+
+    @routine
+    def gather(self) -> None:
+        for entry in range(len(self._columns)):
+            for column in range(len(self._indices)):
+                self._columns[entry, column] = self._source[self._indices[column], entry]

@@ -7,87 +7,113 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import constant, solve_definite
+from pcbf_gym.compile.lanes import Rows
+from pcbf_gym.compile.record import Record
 from pcbf_gym.compile.sweep import Sweep, in_turn
 from pcbf_gym.model.rows.repair import repaired_input
 from pcbf_gym.safety.certify.linearisation import Linearisation
+from pcbf_gym.safety.certify.verdict import CheckedPlan
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.tolerances import FLOAT32_STEP, FLOAT64_NOISE, NO_ROOM
 
 _MOST_TO_REPAIR = 1e-3  # a larger excess in a resting row is the plan's own, as in a recovery
 
 
-class Rollout:
-    """`load` and `run` give the `stages` that happened, their rows' `values`, and the next plan's `ending`.
+def round_action(action: Array, low: Array, high: Array) -> None:
+    """In place, to what a float32 action space with these bounds will receive."""
+    for i in range(len(action)):
+        action[i] = np.float32(min(max(action[i], low[i]), high[i]))
+
+
+class Rollout(Record):
+    """`load` a plan, set the `result`'s action, and `run`. That gives its stages, values and ending.
 
     One that `slides` may end at another steady state than the planned one, if that takes the same input.
     """
 
-    def __init__(self, problem: Problem, stages: Array, slides: bool) -> None:
+    _has_other_gain: bool
+
+    def __init__(self, problem: Problem, state: Array, result: CheckedPlan, slides: bool) -> None:
+        self._problem, self._state, self._result, model = problem, state, result, problem.model
         self._sliding = problem.sliding * (slides or problem.scaling.is_nonholonomic)
         fixed = np.eye(len(self._sliding)) - self._sliding
         last_cost = fixed @ problem.scaling.regulator.landing_cost @ fixed if problem.lands else None
-        self._problem, self._planned, self.stages = problem, Linearisation(problem, last_cost), stages
-        n, size, plan = problem.model.state_dim, problem.model.size, self._planned.plan
-        self.values, self.ending = np.zeros(problem.row_count), np.zeros((2, stages.shape[1]))
-        self.planned, self.forecast = plan, plan[:, size:]
-        self._chosen = plan[:, :size] if self.forecast.size else None
-        self._state, self._action = stages[0, :n], stages[0, n:size]
-        self._steers, self.margins = np.ones(problem.horizon), np.zeros(problem.row_count)
-        self._steers[0] = 0.0
-        reads = {"z": stages[:-1], "planned": plan[:-1], "aim": plan[1:, :n], "steers": self._steers}
-        reads |= {"gain": self._planned.gains, "margins": problem.stage_part(self.margins)}
-        reads |= {"jacobians": self._planned.jacobians} if problem.model.has_jumps else {}
-        reads |= {"is_backed_up": problem.is_backed_up.astype(float)} if problem.terminal.steps else {}
-        writes = {"z": stages[:-1], "successor": stages[1:, :n], "values": problem.stage_part(self.values)}
-        self._stages = Sweep(self._stage, reads, writes)
-        self._end = Sweep(
-            self._last_stage,
-            {"x": stages[-1:, :n], "planned": plan[-1:]},
-            {
-                "z": stages[-1:],
-                "values": problem.terminal_part(self.values)[None],
-                "ending": self.ending[None],
-            },
+        planned, stages, n = Linearisation(problem, last_cost), result.stages, model.state_dim
+        self._plan, self._gains = planned.plan, planned.gains.reshape(problem.horizon, -1)
+        self._own_gains, self._update = (
+            self._gains.copy(),
+            in_turn([] if model.is_linear else [planned.update]),
         )
-        steps = [] if problem.model.is_linear else [self._planned.update]
-        self._update = in_turn(steps)
-        self.run = in_turn([*steps, self._stages.run, self._end.run])
+        self._steers, self._margins = np.ones(problem.horizon), np.zeros(problem.row_count)
+        self._low, self._high = (bound.astype(float) for bound in model.input_bounds_float32)
+        reads = {
+            "z": stages[:-1],
+            "planned": self._plan[:-1],
+            "aim": self._plan[1:, :n],
+            "steers": self._steers,
+        }
+        reads |= {"gain": planned.gains, "margins": problem.stage_part(self._margins)}
+        reads |= {"jacobians": planned.jacobians} if model.has_jumps else {}
+        writes = {"z": stages[:-1], "successor": stages[1:, :n], "values": problem.stage_part(result.values)}
+        self._stages = Sweep(self._stage, reads, writes)
+        writes = {
+            "z": stages[-1:],
+            "values": problem.terminal_part(result.values)[None],
+            "ending": result.ending[None],
+        }
+        self._end = Sweep(self._last_stage, {"x": stages[-1:, :n], "planned": self._plan[-1:]}, writes)
+        self.shut_valves = in_turn([])
+        if (applied := model.applied) is not None:
+            self.shut_valves = Sweep(
+                lambda z: {"u": applied(z)}, {"z": stages[:1]}, {"u": result.action[None]}
+            ).run
 
-    def load(self, state: Array, action: Array | None, plan: Array, margins: Array) -> Array:
-        """Start with `action`, or with None the plan's own, and return it. Later inputs keep `margins`."""
-        self._load(state, plan, margins)
-        if action is None:
-            self._update()
-            action = self._own_action()
-        if self._problem.model.applied is not None:
-            action = self._problem.applied(np.concatenate([state, action, self.forecast[0]]), action)
-        self._action[...] = action
-        return action
-
-    def run_with(self, gain: Array, state: Array, action: Array | None, plan: Array) -> None:
-        """With one `gain` in place of the plan's own feedback."""
-        planned = self._planned
-        own_gains = planned.gains.copy()
-        self._load(state, plan, 0.0)
+    def load(self, plan: Rows, margins: Array) -> None:
+        """Inputs after the first will keep `margins`."""
+        self._begin(plan)
+        self._margins[:] = margins
+        self._steers[1:] = 1.0
+        if self._has_other_gain:
+            self._gains[:] = self._own_gains
+        self._has_other_gain = False
         self._update()
-        planned.gains[:] = gain
-        self._action[:] = self._own_action() if action is None else action
-        self._stages.run()
-        self._end.run()
-        planned.gains[:] = own_gains
 
-    def _load(self, state: Array, plan: Array, margins: Array | float) -> None:
-        self._state[...], self.margins[...] = state, margins
-        if self._chosen is None:
-            self._planned.plan[...] = plan
-        else:
-            self._chosen[...] = plan[:, : self._chosen.shape[1]]
+    def use_gain(self, gain: Array) -> None:
+        """In place of the plan's own feedback, unless it is empty."""
+        self._has_other_gain = len(gain) > 0
+        for stage in range(len(self._gains) * self._has_other_gain):
+            self._gains[stage, :] = gain
 
-    def _own_action(self) -> Array:
+    def choose_action(self) -> None:
+        """By feedback, as at a later stage."""
         self._steers[0] = 1.0
         self._stages.run_range(0, 1)
         self._steers[0] = 0.0
-        return self._problem.rounded(self._action)
+        self.round(self._result.action)
+
+    def run(self) -> None:
+        self.shut_valves()
+        self._stages.run()
+        self._end.run()
+
+    def hold(self, action: Array, plan: Rows) -> None:
+        """Runs `action` at every stage, unclipped."""
+        self._begin(plan)
+        self._steers[:] = 0.0
+        n = len(self._state)
+        for stage in range(len(plan)):
+            self._result.stages[stage, n : n + len(action)] = action
+            self._plan[stage, n : n + len(action)] = action
+        self.run()
+
+    def round(self, action: Array) -> None:
+        round_action(action, self._low, self._high)
+
+    def _begin(self, plan: Rows) -> None:
+        self._plan[:] = plan
+        self._result.stages[0, :] = plan[0]
+        self._result.stages[0, : len(self._state)] = self._state
+        self._steers[0] = 0.0
 
     def _stage(
         self,
@@ -98,7 +124,6 @@ class Rollout:
         gain: ca.SX,
         margins: ca.SX,
         jacobians: ca.SX = None,
-        is_backed_up: ca.SX = None,
     ) -> dict[str, ca.SX]:
         scaling, model = self._problem.scaling, self._problem.model
         n, size, x = model.state_dim, model.size, z[: model.state_dim]
@@ -115,8 +140,6 @@ class Rollout:
         for row in np.flatnonzero(scaling.resting_rows[: model.soft_count]):
             u = self._clipped(u - self._against_crossing(with_input(u), int(row)), margins)
         u = repaired_input(model, with_input(u), margins * scaling.widths)
-        if is_backed_up is not None:
-            u = ca.if_else(is_backed_up, model.backed_up(x, planned[size:, 0])[n:size], u)
         # The first input is the action itself: no feedback and no clipping.
         z = with_input(ca.if_else(steers, u, z[n:size]))
         values = model.rows(z) / scaling.widths

@@ -15,7 +15,8 @@ from pcbf_gym.arrays import Array
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.tolerances import FLOAT32_STEP, NO_ROOM
 
-CERTIFIED, AIMED, HELD = 1.0, 1.5, 2.0  # times the clearance
+_CERTIFIED, _AIMED, HELD = 1.0, 1.5, 2.0  # times the clearance
+FLOORS = (_AIMED, 2 * (_AIMED - _CERTIFIED))  # the least margin and its last growth that give those
 
 _TOUCHING = 1e-4  # less room than the margins of a long plan take
 _MOST_TO_REPAIR = 1e-3  # a larger excess is the backup's own doing

@@ -57,7 +57,7 @@ def allowing_for_valves(problem: Problem) -> Problem:
     if terminal.kind == "steady_state" and may_end_shut:
         switched = replace(switched, rows_touched_when_shut=_touched_when_shut(scaling))
         terminal = steady_states(switched, last_inset(switched, problem.options, problem.horizon))
-    return Problem(switched, problem.free_steps, terminal, problem.options)
+    return Problem(switched, problem.horizon, terminal, problem.options)
 
 
 def _touched_when_shut(scaling: Scaling) -> tuple[int, ...]:

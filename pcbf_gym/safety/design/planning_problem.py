@@ -17,17 +17,18 @@ from pcbf_gym.model.identity import Keyed, by_value, plain
 from pcbf_gym.model.rows.idle import idle_rows, without_idle_rows
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety.design.automatic_backup import holding_policy, turns_by_itself
-from pcbf_gym.safety.design.backup import backup_set, moving_scaling, steps_to_check, with_backup
+from pcbf_gym.safety.design.backup import moving_scaling, usual_steps, with_backup
 from pcbf_gym.safety.design.horizon import ENOUGH_WHEN_LONG, MOST_STATES, ORDINARY_HORIZON, Survey, directions
 from pcbf_gym.safety.design.hovering import hovering
 from pcbf_gym.safety.design.input_limits import allowing_for_valves, require_room_for_inputs
+from pcbf_gym.safety.design.lasting import problem_with_tail, warn_of_assumption
 from pcbf_gym.safety.design.operating_point import (
     first_scaling,
     require_room,
     with_best_feedback,
     with_state_error,
 )
-from pcbf_gym.safety.design.problem import Problem, last_inset, row_margins
+from pcbf_gym.safety.design.problem import Problem, last_inset
 from pcbf_gym.safety.design.robustness import horizon_that_withstands, require_withstands, withstands
 from pcbf_gym.safety.design.scaling import SHORTEST_REACH, Scaling
 from pcbf_gym.safety.design.terminal.choice import alternatives, is_automatic, terminal_set
@@ -55,7 +56,7 @@ def design(model: Model, choice: TerminalChoice, horizon: int | None, options: O
     is_object = isinstance(choice, str | Terminal | Polytope | Ellipsoid)
     ending = choice if is_object else as_numbers(choice, "The terminal point")
     chosen = _remembered(model, Keyed(choice, plain(ending)), horizon, as_they_shape_a_design(options))
-    return shared_problem(chosen.scaling, chosen.free_steps, chosen.terminal, options)
+    return shared_problem(chosen.scaling, chosen.horizon, chosen.terminal, options)
 
 
 def as_they_shape_a_design(options: Options) -> Keyed[Options]:
@@ -103,14 +104,13 @@ def _around_backup(
     model: Model, description: str, steps: int | None, horizon: int | None, options: Options
 ) -> Problem:
     scaling = moving_scaling(model)
-    steps = steps or steps_to_check(scaling)
+    is_claimed, steps = steps is not None, steps or usual_steps(scaling)
     # Half a lap of a loiter circle is enough to turn away from a wall.
     horizon = horizon or int(np.clip(steps // 2, *_FREE_STEPS))
     scaling = with_state_error(hovering(scaling), options.state_error)
-    inset = row_margins(scaling, options) + horizon * options.tightening
-    return require_withstands(
-        Problem(scaling, horizon, backup_set(scaling, steps, inset, description), options)
-    )
+    problem = require_withstands(problem_with_tail(scaling, horizon, steps, is_claimed, description, options))
+    warn_of_assumption(problem)
+    return problem
 
 
 @np.errstate(all="ignore")  # the model is tried out at states where it may overflow

@@ -1,15 +1,14 @@
 """The one description of the barrier and filter problems that every solver and the certificate read.
 
 A plan is an array of `N + 1` stages, each a row `(x, u, p)`. The last input is the one that would follow.
-With a backup, the stages after the first `free_steps` follow it, and their rows are part of the terminal set.
+With a backup, the last stage is the first of a tail, for which the terminal rows stand.
 Its rows are each stage's in turn, then the terminal ones, and every one of them asks `value + margin <= 0`.
 """
 
 from __future__ import annotations
 
-import math
-from array import array
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -17,7 +16,6 @@ from numpy.typing import ArrayLike
 
 from pcbf_gym.arrays import Array, Indices, Mask
 from pcbf_gym.model.rows.idle import idle_rows
-from pcbf_gym.model.rows.repair import repaired_input
 from pcbf_gym.safety.design import hovering, margins
 from pcbf_gym.safety.design.lqr import responses, spectral_radius
 from pcbf_gym.safety.design.scaling import SHORTEST_REACH, Scaling
@@ -25,17 +23,22 @@ from pcbf_gym.safety.design.terminal.terminal_set import TerminalSet
 from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.tolerances import BACKUP_RESERVE, NO_ROOM
 
-_FARTHEST_TARGET = 1e3  # in half-widths; an infinite action is taken for one this far out
 _LONGEST_UNBLOCKED = 120
-_NEVER_BINDS = 100.0  # units of room
 _BLOCK_SHARE = 0.1  # of the steps before it
-_PULLS = (1.0, *(1 - np.geomspace(1e-6, 1.0, 40)))  # from the whole action, in growing steps, to none of it
+
+
+class TailTerms(NamedTuple):
+    """The arguments of `margins_from` at one stage of a tail, and whether each source of error counts."""
+
+    fixed: Any
+    floor: Any
+    terms: Any
+    has_tube: Array
 
 
 class Problem:
     def __init__(self, scaling: Scaling, horizon: int, terminal: TerminalSet, options: Options) -> None:
-        self.scaling, self.model, self.free_steps = scaling, scaling.model, horizon
-        self.horizon = horizon = horizon + terminal.steps
+        self.scaling, self.model, self.horizon = scaling, scaling.model, horizon
         self.terminal, self.options = terminal, options
         self.has_dead_zone = bool(scaling.dead_inputs.any())
         self.lands = terminal.equalities > 0
@@ -53,13 +56,6 @@ class Problem:
         self.slack_scale = float(np.median(self.soft_widths[~idle_rows(self.model)[: self.model.soft_count]]))
         self._set_terminal_rows()
         self._set_margins()
-        n = self.model.state_dim
-        # With one input, a target beyond every useful action is as good as any further one.
-        farthest = (2.0 if self.model.input_dim == 1 else _FARTHEST_TARGET) * scaling.input_scale
-        self.targets = scaling.rest.point[n:] - farthest, scaling.rest.point[n:] + farthest
-        self.plain_low = np.maximum(self.model.low[n:], self.targets[0]).tolist()
-        self.plain_high = np.minimum(self.model.high[n:], self.targets[1]).tolist()
-        self._low32, self._high32 = (bound.tolist() for bound in self.model.input_bounds_float32)
 
     def gains_towards(self, last_cost: Array) -> Array:
         return self.scaling.regulator.gains_towards(
@@ -84,7 +80,6 @@ class Problem:
         self.stage_row_count = self.horizon * self.model.row_count
         self.row_count = self.stage_row_count + len(signs)
         self.is_inequality = self.joined(True, ~self.is_equality) > 0
-        self.is_backed_up = np.arange(self.horizon) >= self.free_steps
         # For each terminal row, the curved row of the model that it repeats, or -1.
         repeated = np.array(terminal.model_rows, int)
         self.repeats = np.full(len(signs), -1)
@@ -98,7 +93,7 @@ class Problem:
         stages, is_soft = np.arange(horizon)[:, None], np.arange(self.model.row_count) < soft
         # The first state is given, but the first input has to suit whatever that state truly is.
         asked = ((stages > 0) | ~is_soft) * row_margins(scaling, options)
-        asked[:, :soft] += stages.clip(max=self.free_steps) * options.tightening
+        asked[:, :soft] += stages * options.tightening
         self.fixed_margins = self.joined(asked / scaling.widths, 0.0)
         self.floors = margins.floors(scaling, horizon, self.terminal_jacobian, self.repeats)
         touches = np.abs(self.terminal_rows(scaling.stage).full().ravel()) < NO_ROOM
@@ -108,7 +103,9 @@ class Problem:
         for row in scaling.rows_touched_when_shut:
             self.stage_part(has_room)[:, row] = 0.0
             self.terminal_part(has_room)[self.terminal.equalities + self.terminal.model_rows.index(row)] = 0.0
-        self.terms = margins.reserve_terms(scaling, horizon, self.joined(stages, horizon), has_room)
+        self.terms = margins.reserve_terms(
+            scaling, horizon + self.terminal.steps, self.joined(stages, horizon), has_room
+        )
         self.has_tube = np.ones((self.row_count, 2))  # whether each source of error counts in each row
         if self.terminal.steps:
             self._adapt_margins_to_backup()
@@ -123,26 +120,40 @@ class Problem:
         """Feedback by which to judge what covering an error costs."""
         if not self.terminal.steps:
             return self.gains
-        return np.tile(self.scaling.regulator.gain, (min(self.free_steps, SHORTEST_REACH), 1, 1))
+        return np.tile(self.scaling.regulator.gain, (min(self.horizon, SHORTEST_REACH), 1, 1))
 
     def _adapt_margins_to_backup(self) -> None:
-        """A backup may saturate, and keeps the input rows by itself. Its state rows get a growing reserve."""
-        model, soft, tail = self.model, self.model.soft_count, slice(self.free_steps, None)
-        has_room = self.stage_part(self.terms[-1])
-        has_room[:, model.clipped_rows] = has_room[tail, soft:] = 0.0
-        self.stage_part(self.has_tube)[tail, soft:] = 0.0
-        self.stage_part(self.fixed_margins)[tail, soft:] = -_NEVER_BINDS * model.clipped_rows[soft:]
-        growth = np.minimum(BACKUP_RESERVE, self.scaling.room[:soft] / 4) / (self.terminal.steps + 1)
-        ages = np.arange(self.terminal.steps + 1)[:, None] + 1
-        for floor, reserve in zip(self.floors, (ages * growth, (ages > 0) * growth), strict=True):
-            self.stage_part(floor)[tail, :soft] += reserve[:-1]
-            self.terminal_part(floor)[:] += reserve[-1]
-        clearances = hovering.clearances(self.scaling)
-        later = np.arange(self.horizon)[:, None] > 0
-        clearance = self.joined(later * np.pad(clearances, (0, model.row_count - soft)), clearances)
-        hovers, to_certified = clearance > 0, 2 * (hovering.AIMED - hovering.CERTIFIED)
-        self.floors[:, hovers] = np.outer([hovering.AIMED, to_certified], clearance[hovers])
+        """A backup may saturate, and may come to rest just inside a bound."""
+        model = self.model
+        self.stage_part(self.terms[-1])[:, model.clipped_rows] = 0.0
+        clearance = self.joined((np.arange(self.horizon)[:, None] > 0) * self._clearances, 0.0)
+        hovers = clearance > 0
+        self.floors[:, hovers] = np.outer(hovering.FLOORS, clearance[hovers])
         self.terms[-1, hovers], self.has_tube[hovers, 1] = 1.0, 0.0
+
+    @cached_property
+    def _clearances(self) -> Array:
+        return np.pad(hovering.clearances(self.scaling), (0, self.model.row_count - self.model.soft_count))
+
+    def tail_terms(self, age: ca.SX) -> TailTerms:
+        """For the rows that are not clipped. The backup keeps the input rows by itself, and the state rows
+        get a reserve that grows over the usual steps."""
+        scaling, model, steps, rows = self.scaling, self.model, self.terminal.steps, ~self.model.clipped_rows
+        is_soft, clearance = (np.arange(model.row_count) < model.soft_count)[rows], self._clearances[rows]
+        hovers, no_rows = clearance > 0, np.zeros((0, model.size))
+        least_growth = margins.floors(scaling, 2, no_rows, np.zeros(0, int))[1, model.row_count :][rows]
+        reserve = np.minimum(BACKUP_RESERVE, scaling.room[rows] / 4) / (steps + 1)
+        growing = (
+            (self.horizon + age) * least_growth + (ca.fmin(age, steps) + 1) * reserve,
+            least_growth + reserve,
+        )
+        floor = [
+            each * ~hovers + share * clearance for each, share in zip(growing, hovering.FLOORS, strict=True)
+        ]
+        has_room = is_soft & (hovers | ~scaling.resting_rows[rows])
+        terms = [self.horizon + ca.fmin(age, steps), *self.terms[1:-1, 0], has_room.astype(float)]
+        fixed = is_soft * (last_inset(scaling, self.options, self.horizon) / scaling.widths)[rows]
+        return TailTerms(fixed, floor, terms, np.column_stack([is_soft, is_soft & ~hovers]).astype(float))
 
     def growth_at_rest(self, gains: Array) -> tuple[Array, Array]:
         """The `total` and `latest` of `margins_from`, where every stage has the scaling's slopes."""
@@ -185,47 +196,8 @@ class Problem:
         return np.array(starts[:-1])
 
     @cached_property
-    def free_blocks(self) -> Indices:
-        """The starts of the blocks whose input a plan chooses, and which may have slack."""
-        return self.block_starts[self.block_starts < self.free_steps]
-
-    @cached_property
     def block_lengths(self) -> Indices:
         return np.diff(self.block_starts, append=self.horizon)
-
-    def rounded(self, action: Array) -> Array:
-        """`action` as a float32 action space will receive it."""
-        clipped = list(map(min, map(max, action.tolist(), self._low32), self._high32))
-        return np.array(array("f", clipped).tolist())  # quicker than NumPy's conversions
-
-    @cached_property
-    def _repair(self) -> ca.Function:
-        z = self.model.symbol()
-        return ca.Function("repair", [z], [repaired_input(self.model, z, np.zeros(self.model.row_count))])
-
-    def admissible(self, stage: Array) -> Array:
-        """The input of `stage` rounded, and pulled towards the steady input until it meets every hard row."""
-        model, centre = self.model, self.scaling.rest.point[self.model.state_dim :]
-        n, size, action = model.state_dim, model.size, stage[model.state_dim : model.size]
-        if model.rows_to_repair.any():
-            action = (
-                self._repair(np.concatenate([stage[:n], self.rounded(action), stage[size:]])).full().ravel()
-            )
-        action = centre if math.isnan(sum(action.tolist())) else self.rounded(action)
-        for share in _PULLS:
-            pulled = self.rounded(centre + share * (action - centre))
-            if not (
-                model.rows(np.concatenate([stage[:n], pulled, stage[size:]])).full()[model.soft_count :] > 0
-            ).any():
-                break
-        return self.applied(np.concatenate([stage[:n], pulled, stage[size:]]), pulled)
-
-    def applied(self, stage: Array, action: Array) -> Array:
-        """`action`, which is the input of `stage`, unless a shut valve changes it."""
-        if self.model.applied is None:
-            return action
-        applied = self.model.applied(stage).full().ravel()
-        return action if (applied == action).all() else applied
 
 
 def last_inset(scaling: Scaling, options: Options, horizon: int) -> Array:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.safety.certify.linearisation import Linearisation
-from pcbf_gym.safety.certify.tube import Tube
 from pcbf_gym.safety.design.horizon import HORIZONS, ORDINARY_HORIZON
+from pcbf_gym.safety.design.lasting import tube_of_backup
 from pcbf_gym.safety.design.lqr import responses
 from pcbf_gym.safety.design.margins import RESERVE, lasting_margins
 from pcbf_gym.safety.design.operating_point import INPUT_MARGIN_WORTH, has_room
@@ -90,13 +88,9 @@ def _obstacle(problem: Problem) -> str | None:
 
 def _backup_has_room(problem: Problem) -> bool:
     """Whether the tube fits around the backup's own path from the scaling's point."""
-    model, linearisation = problem.model, Linearisation(problem)
-    state = ca.DM(problem.scaling.rest.point[: model.state_dim])
-    for stage in linearisation.plan:
-        stage[:] = model.backed_up(state, ca.DM(model.parameters)).full().ravel()
-        state = model.successor(stage)
-    tube_along = Tube(linearisation)
-    linearisation.update()
-    tube_along.update()
-    excess = problem.stage_part(linearisation.values + tube_along.margins.exact)
-    return bool((excess[:, : model.soft_count] <= 0).all())
+    values, tube = tube_of_backup(problem)
+    excess = values + tube.margins.exact
+    return bool(
+        (problem.stage_part(excess)[:, : problem.model.soft_count] <= 0).all()
+        and (problem.terminal_part(excess) <= 0).all()
+    )

@@ -11,6 +11,7 @@ import numpy as np
 from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.compile.sweep import how_loops_run
 from pcbf_gym.model.forecasts import without_repeats
+from pcbf_gym.safety.engine import Memory
 from pcbf_gym.safety.finite.candidates import Course
 from pcbf_gym.safety.finite.design import Design
 from pcbf_gym.safety.finite.judge import Judge
@@ -18,7 +19,6 @@ from pcbf_gym.safety.finite.rollouts import Situation
 from pcbf_gym.safety.finite.stage import COST, STATE
 from pcbf_gym.safety.options import MAX_HORIZON
 from pcbf_gym.safety.results import SAFE, FilterResult, Plan
-from pcbf_gym.safety.search.base import Memory
 
 _NO_FORECAST = np.zeros((1, 0))
 

@@ -7,150 +7,183 @@ coefficients of an unstable plant would grow exponentially along the horizon.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.compile.lanes import Rows, add, padded, with_slack
 from pcbf_gym.compile.matrix_sweep import MOST_STATES_TO_UNROLL
-from pcbf_gym.compile.sweep import Run, copying, each_index, in_turn
+from pcbf_gym.compile.record import Record, as_step, routine
+from pcbf_gym.compile.sweep import in_turn
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.certify.tube import Tube
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.search.bending import Bending
-from pcbf_gym.safety.search.qp.programme import UNBOUNDED
+from pcbf_gym.safety.search.bending import Bending, bulging_rows
+from pcbf_gym.safety.search.qp.programme import UNBOUNDED, Programme
 from pcbf_gym.safety.search.responses import Prediction, chained_jacobians
 from pcbf_gym.safety.search.sides import Sides
 from pcbf_gym.safety.tolerances import EQUALITY
 
-# A step that leaves a gap this large has gone where the slopes are useless, and is halved.
-WILD_GAP, _MOST_RETREATS = 100.0, 8
+# A step that leaves a gap this large has gone where the Jacobians are useless, and is halved.
+_WILD_GAP, _MOST_RETREATS = 100.0, 8
 _STEPS_ON_OLD_GAINS = 5
 _MOST_MARGIN = 1e3  # along a wild iterate the tube can overflow
+# Condensing is cubic in the horizon. Past this many planned inputs, or entries of the condensed matrix, the
+# reference solvers take over: their sparse factorisations follow the stages and grow linearly.
+MOST_CONDENSED_INPUTS, MOST_CONDENSED_ENTRIES = 1_500, 10_000_000
 
 
-class Ports(NamedTuple):
-    """`linearise`, `room` with the aimed margins, and `advance`, in parts for compiled callers."""
-
-    update_jacobians: Run
-    gaps: Array
-    condense: Run
-    room: Array
-    nudges: Array
-    advance: Run
+def can_condense(problem: Problem) -> bool:
+    inputs = len(problem.block_starts) * problem.model.input_dim
+    return (
+        inputs <= MOST_CONDENSED_INPUTS
+        and inputs * problem.horizon * problem.model.size <= MOST_CONDENSED_ENTRIES
+    )
 
 
-class Condenser:
-    """`linearise()` works about `plan`. Row `r` of the plan then asks `change <= room()[r]`.
+class Condenser(Record):
+    """`linearise()` works about `plan`. After `leave_room`, row `r` of the plan asks `change <= room[r]`.
 
-    `jacobians @ step` is that change for the rows `sides.upper`, and minus that for the rows `sides.lower`.
+    `jacobian @ step` is that change for the rows `upper`, and minus that for the rows `lower`. In `rows` it
+    comes after one row for each entry of the first input.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._linearisation = problem, Linearisation(problem)
-        self._tube = Tube(self._linearisation)
-        model = problem.model
-        horizon = problem.horizon
-        n = problem.model.state_dim
-        m = problem.model.input_dim
-        self.plan, self.margins = self._linearisation.plan, self._tube.margins
-        self.first_state, self.first_input = self.plan[0, :n], self.plan[0, n : model.size]
-        self._prediction = Prediction(self._linearisation)
-        self.origin, self.predicted = self._prediction.origin, self._prediction.values
+    _steps: int
 
-        self.sides, self.ball_rows = Sides(self._linearisation), n * problem.terminal.is_ball
+    def __init__(self, problem: Problem, state: Array) -> None:
+        model, n, m, linearisation = (
+            problem.model,
+            problem.model.state_dim,
+            problem.model.input_dim,
+            Linearisation(problem),
+        )
+        tube, prediction, self.sides = Tube(linearisation), Prediction(linearisation), Sides(linearisation)
+        self.is_nonlinear, self._state, self.ball_rows = (
+            not model.is_linear,
+            state,
+            n * problem.terminal.is_ball,
+        )
+        self.plan, self._last_plan, self._moved_plan = (
+            linearisation.plan,
+            linearisation.plan.copy(),
+            prediction.plan,
+        )
+        self.first_input, self.origin, self.predicted = (
+            self.plan[0, n : model.size],
+            prediction.origin,
+            prediction.values,
+        )
+        self.exact, self.certified, self.aimed = tube.margins
+        self.upper, self.lower = self.sides.upper, self.sides.lower % (problem.row_count + 1)
 
-        starts = np.append(problem.free_blocks, [horizon] * problem.terminal.plans_last_input).astype(int)
-        self.nudged = (m * starts[:, None] + np.arange(m, dtype=np.int64)).ravel()
-        self.step_size = len(self.nudged)
-        self.jacobians = np.zeros((len(self.sides.upper), self.step_size))
-        self._room = np.full(problem.row_count + 1, UNBOUNDED)  # the extra entry serves sides with no row
+        starts = np.append(
+            problem.block_starts, [problem.horizon] * problem.terminal.plans_last_input
+        ).astype(int)
+        self._nudged = (m * starts[:, None] + np.arange(m, dtype=np.int64)).ravel()
+        self.step_size, self._nudges, self._predict = (
+            len(self._nudged),
+            prediction.nudges.reshape(-1),
+            prediction.run,
+        )
+        self.rows = padded(m + len(self.upper), self.step_size)
+        self.rows[:m, :m], self.jacobian = np.eye(m), self.rows[m:]
         condense = chained_jacobians(
-            self._linearisation,
+            linearisation,
             self.sides.rows_of,
             self.sides.reads(),
             self.sides.per_stage,
-            self.jacobians,
+            self.jacobian[:, : self.step_size],
         )
-        self._bending = Bending.suited_to(self._linearisation, self.step_size)
-        self.bends = self._bending is not None
-        self._last_plan, self._steps = self.plan.copy(), 0
-        self._margins = np.zeros(problem.row_count)
-        # At rest, "no speed along x" and "no speed along y" are one equation, up to conflicting rounding.
-        play = problem.joined(0.0, problem.is_equality * problem.scaling.is_nonholonomic * EQUALITY / 4)
-        self._work_out_room = each_index(
-            lambda value, margin, play: {"room": play - value - ca.fmin(margin, _MOST_MARGIN)},
-            {"value": self.predicted, "margin": self._margins, "play": play},
-            {"room": self._room[:-1]},
-        )
-        self._gaps = self._linearisation.gaps.reshape(-1)
-        if model.is_linear:  # its slopes never change
+        if model.is_linear:  # its Jacobians never change
             condense()
-        nudges = self._prediction.nudges
-        steps = [copying(np.zeros_like(nudges), nudges), self._prediction.run]
-        self._condense = in_turn(steps if model.is_linear else [*steps, condense])
-        feedback = [] if model.is_linear else [self._linearisation.update_gains, self._tube.update]
-        self._condense_afresh = in_turn([*feedback, self._condense])
+        self._gaps, self._update_jacobians = linearisation.gaps.reshape(-1), linearisation.update_jacobians
+        self._update_tube = in_turn(
+            [] if model.is_linear else [linearisation.update_gains, tube.follow_tail, tube.update]
+        )
+        choose = [as_step(self.sides.choose)] if self.sides.slots else []
+        self._condense = in_turn([*choose, prediction.run, *[condense] * self.is_nonlinear])
         # A large plant's gains are dear, and any will do. Only disturbances make its margins worth following.
-        is_dear = n > MOST_STATES_TO_UNROLL and problem.scaling.disturbance.is_zero
+        is_dear = n > MOST_STATES_TO_UNROLL and problem.scaling.disturbance.is_zero and model.backup is None
         self._refresh_every = _STEPS_ON_OLD_GAINS if is_dear else 1
-        self._advance = in_turn(
-            [
-                self._prediction.run,
-                copying(self.plan, self._last_plan),
-                copying(self._prediction.plan, self.plan),
-            ]
-        )
-        aim = copying(self.margins.aimed[None], self._margins[None])
-        self.ports = Ports(
-            self._linearisation.update_jacobians,
-            self._gaps,
-            in_turn([self._condense_afresh, aim, self._work_out_room]),
-            self._room,
-            nudges.reshape(-1),
-            self._advance,
-        )
-        self.has_plain_ports = not (self.bends or self.sides.slots or self.ball_rows) and (
-            model.is_linear or not is_dear
-        )
+        self._prepare_room(problem)
+        self._prepare_bending(linearisation)
 
-    def begin(self, state: Array, guess: Array) -> None:
-        self.plan[:], self.first_state[:], self._steps = guess, state, 0
+    def _prepare_room(self, problem: Problem) -> None:
+        self.room = with_slack(problem.row_count + 1)
+        self.room[-1] = UNBOUNDED  # for sides with no row
+        # At rest, "no speed along x" and "no speed along y" are one equation, up to conflicting rounding.
+        self._play = problem.joined(0.0, problem.is_equality * problem.scaling.is_nonholonomic * EQUALITY / 4)
 
-    def linearise(self, origin: Array | None = None) -> None:
-        """Steps in the first input count from `origin`, or else from the plan's own."""
-        self._linearisation.update_jacobians()
+    def _prepare_bending(self, linearisation: Linearisation) -> None:
+        rows = bulging_rows(linearisation.problem.scaling)
+        self.bends, self._row_multipliers = len(rows) > 0, np.zeros(linearisation.problem.row_count)
+        self._bend, self._roots, self._drifts = in_turn([]), padded(0, 1), np.zeros(0)
+        if self.bends:
+            bending = Bending(linearisation, rows, self.step_size, self._row_multipliers, self._moved_plan)
+            self._bend, self._roots, self._drifts = as_step(bending.work_out), bending.roots, bending.drifts
+
+    def begin(self, guess: Rows) -> None:
+        self.plan[:] = guess
+        self.plan[0, : len(self._state)] = self._state
+        self._steps = 0
+        if self.bends:
+            self._row_multipliers[:] = 0.0
+
+    @routine
+    def linearise(self, origin: Array) -> None:
+        """Steps in the first input count from `origin`, which may be `first_input`."""
+        self._update_jacobians()
         for _ in range(_MOST_RETREATS):
-            if not self._steps or self._gaps.dot(self._gaps) < WILD_GAP**2:
+            if self._steps == 0 or self._gaps @ self._gaps < _WILD_GAP * _WILD_GAP:
                 break
             self.plan[:] = (self.plan + self._last_plan) / 2
-            self._linearisation.update_jacobians()
-        if self.sides.slots:
-            self.sides.choose()
-        self.origin[:] = self.first_input if origin is None else origin
-        (self._condense if self._steps % self._refresh_every else self._condense_afresh)()
+            self._update_jacobians()
+        self.origin[:] = origin
+        if self._steps % self._refresh_every == 0:
+            self._update_tube()
+        self._nudges[:] = 0.0
+        self._condense()
 
-    def room(self, margins: Array) -> Array:
-        self._margins[:] = margins
-        self._work_out_room()
-        return self._room
+    def leave_room(self, margins: Array) -> None:
+        most = _MOST_MARGIN
+        self.room[: len(margins)] = self._play - self.predicted - np.where(margins < most, margins, most)
+
+    def bound_sides(self, programme: Programme, given_rows: int) -> None:
+        """For a programme on `rows`. The first rows of the plan are left out: the certifier checks them."""
+        self.room[:given_rows] = UNBOUNDED
+        programme.upper[len(self.origin) :] = self.room[self.upper]
+        programme.lower[len(self.origin) :] = -self.room[self.lower]
 
     def advance(self, step: Array) -> None:
         """Move `plan` by `step`, and set `predicted` to its rows, as the linearised model has them."""
-        self._prediction.nudges.put(self.nudged, step)
-        self._advance()
+        for i in range(self.step_size):
+            self._nudges[self._nudged[i]] = step[i]
+        self._predict()
+        self._last_plan[:] = self.plan
+        self.plan[:] = self._moved_plan
         self._steps += 1
 
-    def on_plan_rows(self, multipliers: Array) -> Array:
-        """The multipliers of the sides, by the rows of the plan. Unlike sides, those keep their places."""
-        return np.bincount(self.sides.upper, multipliers, self._problem.row_count).astype(float)
+    def note_multipliers(self, of_sides: Array) -> None:
+        """They are kept by the rows of the plan. Unlike sides, those keep their places."""
+        if self.bends:
+            self._row_multipliers[:] = 0.0
+            for side in range(len(self.upper)):
+                self._row_multipliers[self.upper[side]] += of_sides[side]
 
-    def bending(self, row_multipliers: Array) -> tuple[Array, Array] | None:
-        """After `linearise`: the Hessian and the linear cost that bulging rows add to a step's price."""
-        return self._bending.terms(row_multipliers, self._prediction.plan) if self._bending else None
+    def add_bending(self, programme: Programme) -> None:
+        """After `linearise`: what bulging rows add to a step's price, as a sum of squares."""
+        self._bend()
+        for index in range(len(self._roots)):
+            root = self._roots[index]
+            if root.any():
+                programme.make_dense()
+                add(programme.cost, self._drifts[index], root, self.step_size)
+                for i in range(self.step_size):
+                    if root[i] != 0:
+                        add(programme.dense[i], root[i], root, self.step_size)
 
-    def cost_of_error(self, multipliers: Array, values: Array) -> float:
-        """To first order, how the cost would change had the stage rows' true `values` been predicted."""
-        count = self.sides.stage_count
-        return abs(float(multipliers[:count].dot((values - self.predicted)[self.sides.upper[:count]])))
+    def cost_of_error(self, of_sides: Array, values: Array) -> float:
+        """To first order, how the cost would change had the rows' true `values` been predicted."""
+        error = 0.0
+        for side in range(self.sides.moving_count):
+            error += of_sides[side] * (values[self.upper[side]] - self.predicted[self.upper[side]])
+        return abs(error)

@@ -1,4 +1,4 @@
-"""A coarse search for a way out, for problems whose slopes can lead nowhere, as at an obstacle's centre."""
+"""A coarse search for a way out, where Jacobians can lead nowhere, as at an obstacle's centre."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.compile.sweep import Sweep, repeated
+from pcbf_gym.compile.lanes import Rows
+from pcbf_gym.compile.record import Record
+from pcbf_gym.compile.sweep import Sweep, in_turn, repeated
+from pcbf_gym.model.description import Model
 from pcbf_gym.safety.design.problem import Problem
 
 Policy = Callable[[ca.SX, ca.SX], ca.SX]  # from `(x, p)` to a whole stage
@@ -18,46 +21,86 @@ _MOST_HELD_INPUTS = 16
 _END_WEIGHT = 100.0  # a guess that ends well is worth far more than one that begins well
 
 
-class Escapes:
+class Escapes(Record):
     """Plans that hold an extreme input for one of these `shares` of the horizon, and then follow `policy`.
 
-    The first of them follows it at once.
+    The first of them follows it at once. With no shares there are none.
     """
 
-    def __init__(self, problem: Problem, forecast: Array, policy: Policy, shares: tuple[float, ...]) -> None:
-        self._problem, self._forecast, self._policy = problem, forecast, policy
-        n, length, extremes = problem.model.state_dim, problem.horizon + 1, _extreme_inputs(problem)
+    def __init__(
+        self, problem: Problem, state: Array, forecast: Array, policy: Policy, shares: tuple[float, ...]
+    ) -> None:
+        self._problem, self._policy, self._state, self._forecast = problem, policy, state, forecast
+        model, length, extremes = (
+            problem.model,
+            problem.horizon + problem.terminal.steps + 1,
+            extreme_inputs(problem.model),
+        )
         holds = [(0.0, extremes[0]), *itertools.product(shares, extremes)]
+        count, stages = len(holds), np.arange(length)
         self._held = np.array([held for _, held in holds])
-        self._holds = np.greater(
-            [share * problem.free_steps for share, _ in holds], np.arange(length)[:, None]
-        ).astype(float)
-        self._states, self._costs = np.zeros((length + 1, len(holds), n)), np.zeros((length + 1, len(holds)))
-        self._plans = np.zeros((length, len(holds), problem.model.size))
-        weights = np.where(np.arange(length) < problem.free_steps, 1.0, _END_WEIGHT)
-        reads = {"x": self._states[:-1], "cost": self._costs[:-1], "holds": self._holds}
-        reads |= {"held": repeated(self._held, length), "p": repeated(forecast, len(holds), 1)}
-        margins = problem.stage_part(problem.margins.aimed)[:, : problem.model.soft_count]
-        reads |= {"weight": repeated(weights, len(holds), 1)}
-        reads |= {"margins": repeated(np.vstack([margins, margins[-1]]), len(holds), 1)}
-        writes = {"x": self._states[1:], "cost": self._costs[1:], "z": self._plans}
-        self._roll_out_all = Sweep(self._stage, reads, writes, np.full(length, len(holds))).run
+        self._holds = np.greater([share * problem.horizon for share, _ in holds], stages[:, None]).astype(
+            float
+        )
+        self._states, self._costs = np.zeros((count, model.state_dim)), np.zeros(count)
+        self._stages, self._parameters = (
+            np.zeros((length * count, model.size)),
+            np.zeros((length, forecast.shape[1])),
+        )
+        self._roll_out_all = self._roll_out_first = in_turn([])
+        if not shares:
+            return
+        margins = problem.stage_part(problem.margins.aimed)[
+            stages.clip(max=problem.horizon - 1), : model.soft_count
+        ]
+        carried = {"x": repeated(self._states, length), "cost": repeated(self._costs, length)}
+        by_stage = {
+            "p": self._parameters,
+            "weight": np.where(stages < problem.horizon, 1.0, _END_WEIGHT),
+            "margins": margins,
+        }
+        reads = {"holds": self._holds, "held": repeated(self._held, length), **carried}
+        reads |= {name: repeated(each, count, 1) for name, each in by_stage.items()}
+        writes = {"z": self._stages.reshape(length, count, -1), **carried}
+        self._roll_out_all = Sweep(self._stage, reads, writes, np.full(length, count)).run
         self._roll_out_first = Sweep(self._stage, reads, writes, np.ones(length)).run
 
-    def best(self, state: Array, rank: int = 0) -> Array:
-        """The plan that violates least, or the next best. On a tie it is the one that holds least."""
-        self._states[0], self._holds[0, 0] = state, 0.0
+    def write_best(self, plan: Rows, rank: int) -> None:
+        """The plan that violates least, or with rank 1 the next best. On a tie, the one that holds least."""
+        self._begin(0.0)
         self._roll_out_all()
-        return self._plan(np.argsort(self._costs[-1], kind="stable")[rank])
+        best = self._cheapest(-1)
+        self._write(plan, self._cheapest(best) if rank else best)
 
-    def clear_after(self, state: Array, action: Array) -> Array | None:
+    def write_if_clear(self, plan: Rows, action: Array) -> bool:
         """`action` and then the policy, if that seems to keep every margin."""
-        self._states[0, 0], self._holds[0, 0], self._held[0] = state, 1.0, action
+        self._begin(1.0)
+        self._held[0, :] = action
         self._roll_out_first()
-        return self._plan(0) if self._costs[-1, 0] == 0.0 else None
+        self._write(plan, 0)
+        return self._costs[0] == 0.0
 
-    def _plan(self, index: int) -> Array:
-        return np.concatenate([self._plans[:, index], self._forecast], axis=1)
+    def _begin(self, first_holds: float) -> None:
+        self._holds[0, 0], last = first_holds, len(self._forecast) - 1
+        self._costs[:] = 0.0
+        for index in range(len(self._states)):
+            self._states[index, :] = self._state
+        self._parameters[:last] = self._forecast[:last]
+        for stage in range(last, len(self._parameters)):
+            self._parameters[stage, :] = self._forecast[last]
+
+    def _cheapest(self, left_out: int) -> int:
+        best = 1 if left_out == 0 else 0
+        for index in range(len(self._costs)):
+            if index != left_out and self._costs[index] < self._costs[best]:
+                best = index
+        return best
+
+    def _write(self, plan: Rows, index: int) -> None:
+        size = len(self._stages[0])
+        for stage in range(len(plan)):
+            plan[stage, :size] = self._stages[stage * len(self._costs) + index]
+            plan[stage, size:] = self._forecast[stage]
 
     def _stage(
         self, x: ca.SX, cost: ca.SX, holds: ca.SX, held: ca.SX, p: ca.SX, weight: ca.SX, margins: ca.SX
@@ -68,9 +111,9 @@ class Escapes:
         return {"x": model.successor(z), "z": z[: model.size], "cost": cost + weight * ca.fmax(excess, 0)}
 
 
-def _extreme_inputs(problem: Problem) -> Array:
+def extreme_inputs(model: Model) -> Array:
     """Each input alone at either bound, and then corners of their box."""
-    low, high = (bound.astype(float) for bound in problem.model.input_bounds_float32)
+    low, high = (bound.astype(float) for bound in model.input_bounds_float32)
     middle, is_alone = (low + high) / 2, np.eye(len(low), dtype=bool)
     alone = np.stack([np.where(is_alone, high, middle), np.where(is_alone, low, middle)], axis=1)
     corners = itertools.product(*zip(high, low, strict=True)) if len(low) > 1 else ()

@@ -1,111 +1,92 @@
-"""Any safe plan from a cold start, by Gauss-Newton steps.
-
-Where the fast solver gives no step that holds, SciPy's non-negative least squares does. So an episode has a
-plan to fall back on even if all other solvers fail from its first step.
-"""
+"""Any safe plan from a cold start, by Gauss-Newton steps."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import nnls
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.safety.certify.certifier import Certificate, CertifiedPlan
+from pcbf_gym.compile.lanes import Rows
+from pcbf_gym.compile.record import Record, routine
+from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.search.allowances import NOTHING, Allowance
-from pcbf_gym.safety.search.base import SolverError, note_failure
+from pcbf_gym.safety.search.allowance import Allowance
 from pcbf_gym.safety.search.condensing import Condenser
 from pcbf_gym.safety.search.qp.dense_qp import DenseQp
-from pcbf_gym.safety.search.qp.programme import UNBOUNDED
-from pcbf_gym.safety.tolerances import NO_ROOM
 
 _MOST_STEPS = 8
 _WIDENING = 0.2  # how pessimistic one linearisation may be about the rows
 _LONGEST_STEP = 1e4  # no useful step is this long
-_STOPPED_SHORT = 1e-6  # an optimum's residual has no slope this steep against any row
 
 
-class PlanFinder:
+class PlanFinder(Record):
     def __init__(
-        self, problem: Problem, model: Condenser, certificate: Certificate, deadline: Deadline
+        self, problem: Problem, condenser: Condenser, qp: DenseQp, certifier: Certifier, deadline: Deadline
     ) -> None:
-        self._deadline = deadline
-        self._problem, self._model, self._certificate = problem, model, certificate
-        sides = np.append(model.sides.upper, model.sides.lower)
-        self._is_used = is_used = sides >= problem.model.soft_count  # the first state is given
-        self._source = np.flatnonzero(is_used) % len(model.jacobians)
-        self._signs = np.where(np.flatnonzero(is_used) < len(model.jacobians), -1.0, 1.0)[:, None]
+        self._condenser, self._qp, self._certifier, self._deadline = condenser, qp, certifier, deadline
+        self._exact, self._certified, self._aimed = problem.margins
+        self._given, self._margins = problem.model.soft_count, np.zeros(problem.row_count)
         widening = 0.0 if problem.model.is_linear else _WIDENING
         self._widening = problem.joined(
             widening, widening * ~problem.is_equality * (not problem.terminal.is_ball)
         )
-        self._qp = DenseQp(np.eye(model.step_size), model.jacobians, 0, 0, Deadline())
-        self.is_compiled = self._qp.is_compiled
         # The cube within a terminal ellipsoid is enough for a plan; the one around it is needed for any.
-        self._to_inner_cube = problem.joined(0.0, 1 - 1 / np.sqrt(model.ball_rows or 1))
+        self._to_inner_cube = problem.joined(0.0, 1 - 1 / np.sqrt(condenser.ball_rows or 1))
 
-    def find(self, state: Array, guess: Array, allowance: Allowance = NOTHING) -> CertifiedPlan | None:
-        """A certified plan with no slack, within the allowance, or None if none was found."""
-        model, clipped = self._model, allowance.aim(self._problem.margins).clipped
-        plan = guess
+    @routine
+    def find(self, guess: Rows, allowance: Allowance) -> bool:
+        """Whether the certifier now has a plan with no slack, within the allowance."""
+        condenser, certifier = self._condenser, self._certifier
+        allowance.aim(self._exact, self._certified, self._aimed)
+        condenser.plan[:] = guess
         for count in range(_MOST_STEPS):
-            certified = self._certificate.check(state, None, plan, clipped, budget=0.0)
-            if certified is not None and allowance.admits(certified):
-                return certified
-            if self._deadline.is_up():
+            if certifier.check_own(condenser.plan, allowance.clipped, 0.0) and allowance.admits(
+                certifier.plan
+            ):
+                return True
+            if self._deadline.is_up(False):
                 break
             if count == 0:
-                model.begin(state, guess)
-            model.linearise()
-            kept, clipped = allowance.aim(model.margins)
-            step = self._shortest_step(kept + self._to_inner_cube)
-            if step is None and count == 0:  # the linearisation at rest may only be too pessimistic
-                step = self._shortest_step(model.margins.exact - self._widening)
-            if step is None:
-                return None
-            model.advance(step)
-            plan = model.plan
-        return None
+                condenser.begin(condenser.plan)
+            condenser.linearise(condenser.first_input)
+            allowance.aim(condenser.exact, condenser.certified, condenser.aimed)
+            self._margins[:] = allowance.kept + self._to_inner_cube
+            # The first linearisation may only be too pessimistic.
+            if not (self._has_step(self._margins) or (count == 0 and self._has_step_if_widened())):
+                break
+            condenser.advance(self._qp.programme.point)
+        return False
 
-    def is_far_from_safe(self, state: Array, guess: Array) -> bool:
+    @routine
+    def is_far_from_safe(self, guess: Rows) -> bool:
         """Whether one linearisation has no plan even with wider limits: a cheap no for most states."""
-        self._model.begin(state, guess)
-        self._model.linearise()
-        return self._shortest_step(self._model.margins.exact - self._widening) is None
+        self._condenser.begin(guess)
+        self._condenser.linearise(self._condenser.first_input)
+        return not self._has_step_if_widened()
 
-    def _shortest_step(self, margins: Array) -> Array | None:
-        room = self._model.room(margins)
-        room[: self._problem.model.soft_count] = UNBOUNDED  # the first state is given
-        try:
-            return self._by_active_set(room)
-        except Exception as error:
-            note_failure(error)
-            return self._by_least_squares(room)
+    def _has_step_if_widened(self) -> bool:
+        self._margins[:] = self._condenser.exact - self._widening
+        return self._has_step(self._margins)
 
-    def _by_active_set(self, room: Array) -> Array | None:
-        qp, sides = self._qp, self._model.sides
-        qp.lower[:], qp.upper[:] = -room[sides.lower], room[sides.upper]
-        step = qp.solve(qp.no_active_set, new_rows=not self._problem.model.is_linear)
-        if step is None or np.linalg.norm(step) > _LONGEST_STEP:
-            return None
-        values = qp.rows @ step
-        if not np.abs(values - values.clip(qp.lower, qp.upper)).max() < NO_ROOM:
-            raise SolverError("the step breaks a row")
-        return step
+    def _has_step(self, margins: Array) -> bool:
+        """The shortest one that keeps these margins."""
+        qp, programme = self._qp, self._qp.programme
+        self._condenser.leave_room(margins)
+        self._condenser.bound_sides(programme, self._given)
+        qp.restart()
+        programme.prices[:] = 1.0
+        programme.cost[:] = 0.0
+        qp.has_new_matrices = True
+        is_solved = qp.solve_in_box(qp.no_active_set)
+        qp.has_new_matrices = True  # the filter stage has other prices
+        return is_solved and float(programme.point @ programme.point) <= _LONGEST_STEP * _LONGEST_STEP
 
-    def _by_least_squares(self, room: Array) -> Array | None:
-        """Lawson and Hanson's least-distance programme: the shortest `d` with `G d >= h`."""
-        model = self._model
-        rows = np.append(model.sides.upper, model.sides.lower)[self._is_used]
-        table = np.column_stack([self._signs * model.jacobians[self._source], -room[rows]])
-        table /= np.maximum(np.abs(table).max(axis=1, keepdims=True), NO_ROOM)
-        corner = np.eye(1, table.shape[1], model.step_size)[0]
-        residual = nnls(table.T, corner)[0] @ table - corner
-        if np.linalg.norm(residual) < 1 / _LONGEST_STEP:  # it is one over the step's length
-            return None
-        if (
-            table @ residual
-        ).min() < -_STOPPED_SHORT:  # with dependent rows, SciPy can report a wrong optimum
-            raise SolverError("non-negative least squares stopped short")
-        return residual[:-1] / -residual[-1]
+
+class NoFinder:
+    """For problems that are too large to condense."""
+
+    def find(self, guess: Rows, allowance: Allowance) -> bool:
+        return False
+
+    def is_far_from_safe(self, guess: Rows) -> bool:
+        return False

@@ -9,7 +9,8 @@ import numpy as np
 
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.algebra import Matrix, constant, split_rows, stack
-from pcbf_gym.compile.sweep import Body, Run, Sweep, Views, copying, in_turn, repeated
+from pcbf_gym.compile.lanes import padded, with_slack
+from pcbf_gym.compile.sweep import Body, Run, Sweep, Views, copying, in_turn, repeated, side_by_side
 from pcbf_gym.safety.certify.linearisation import Linearisation
 
 _MOST_ENTRIES_TO_UNROLL = 48  # of a stage; the code grows with their square
@@ -22,7 +23,7 @@ class Prediction:
         self._linearisation, problem = linearisation, linearisation.problem
         horizon, m = problem.horizon, problem.model.input_dim
         self.origin, self.nudges = np.zeros(m), np.zeros((horizon + 1, m))
-        self.plan, self.values = linearisation.plan.copy(), np.zeros(problem.row_count)
+        self.plan, self.values = linearisation.plan.copy(), with_slack(problem.row_count)
         changes, stages = np.zeros((horizon + 1, problem.model.size)), np.arange(horizon)
         alone = problem.block_starts[(problem.block_lengths == 1) & (problem.block_starts > 0)]
         roles = np.column_stack([stages == 0, np.isin(stages, problem.block_starts), np.isin(stages, alone)])
@@ -109,10 +110,10 @@ def chained_jacobians(
         return {"change": stack(jacobians @ change, inputs), "jacobians": rows_of(change, **given)}
 
     unit_changes = np.tile(np.eye(n + m, m, -n), columns // m)
-    changes = np.zeros_like(unit_changes)
+    changes = padded(n + m, columns)[:, :columns]
     of_stages, of_end = np.split(jacobians, [horizon * row_count])
-    stages, starts = np.arange(horizon)[:, None], np.append(problem.free_blocks, horizon).repeat(m)[:columns]
-    feeds_back = ((stages > starts) & np.isin(stages, problem.block_starts)).astype(float)
+    stages, starts = np.arange(horizon)[:, None], np.append(problem.block_starts, horizon).repeat(m)[:columns]
+    feeds_back = side_by_side((stages > starts) & np.isin(stages, problem.block_starts), -1)
     own = {"change": repeated(changes, horizon), "feeds_back": feeds_back[:, None]}
     writes = {"change": own["change"], "jacobians": of_stages.reshape(horizon, row_count, columns)}
     shared = {"gain": linearisation.gains, "jacobians": linearisation.jacobians, **its_reads}
@@ -126,7 +127,7 @@ def chained_jacobians(
         {"jacobians": of_end[None]},
         np.array([columns]),
     )
-    held = changes[n:, : m * len(problem.free_blocks)]
+    held = changes[n:, : m * len(problem.block_starts)]
     clear_held = copying(np.zeros_like(held), held)
     return in_turn([copying(unit_changes, changes), through_stages, clear_held, at_end])
 

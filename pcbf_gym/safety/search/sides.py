@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import casadi as ca
@@ -9,6 +10,7 @@ import numpy as np
 
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.algebra import Matrix, constant, stack
+from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.design.problem import Problem
 
@@ -47,7 +49,7 @@ class TwoSided:
         )
 
 
-class Sides:
+class Sides(Record):
     """`upper` and `lower` number the plan's rows: `per_stage` for each stage, then the terminal ones.
 
     Of many curved state rows, such as obstacles, only the few that are nearest at each stage are there.
@@ -74,25 +76,47 @@ class Sides:
         self._first_rows = model.row_count * np.arange(horizon)
         stages = of_stage.shifted(self._first_rows)
         end = TwoSided.of_end(problem).shifted(np.array([problem.stage_row_count]))
-        self.upper = np.append(stages.upper, end.upper).astype(np.intp)
-        self.lower = np.append(stages.lower, end.lower).astype(np.intp)
+        self.upper = np.append(stages.upper, end.upper).astype(np.int64)
+        self.lower = np.append(stages.lower, end.lower).astype(np.int64)
         self.stage_count = len(stages.upper)
-        self._chosen = self.upper[: self.stage_count].reshape(horizon, -1)[:, len(always.upper) :]
-        self._chosen_jacobians = np.zeros((horizon, self.slots, model.size))
-        self._candidate_rows = self._first_rows[:, None] + self._candidates
-
-    def choose(self) -> None:
-        linearisation = self._linearisation
-        nearest = linearisation.values.take(self._candidate_rows).argpartition(-self.slots)[:, -self.slots :]
-        nearest.sort()  # so that a row mostly keeps its place, and with it its multiplier
-        np.add(self._candidates.take(nearest), self._first_rows[:, None], self._chosen)
-        linearisation.row_jacobians.reshape(-1, len(self._pattern)).take(
-            self._chosen, 0, self._chosen_jacobians
+        # Under a backup the terminal rows are as curved as any, and their values are worked out in full.
+        self.moving_count = len(self.upper) if problem.terminal.steps else self.stage_count
+        self._chosen_jacobians = np.zeros((horizon * self.slots, model.size))
+        self._row_jacobians = linearisation.row_jacobians[: horizon * bool(self.slots)].reshape(
+            -1, model.size
         )
+        self._values, self._nearness = linearisation.values, np.zeros(len(self._candidates))
+
+    @routine
+    def choose(self) -> None:
+        nearness = self._nearness
+        for stage in range(len(self._first_rows)):
+            first = self._first_rows[stage]
+            nearness[:] = self._values[first:][self._candidates]
+            for _ in range(self.slots):
+                self._mark_nearest()
+            slot = 0  # in order, so that a row mostly keeps its place, and with it its multiplier
+            for index in range(len(nearness)):
+                if nearness[index] == -math.inf and slot < self.slots:
+                    row = first + self._candidates[index]
+                    self.upper[(stage + 1) * self.per_stage - self.slots + slot] = row
+                    self._chosen_jacobians[stage * self.slots + slot, :] = self._row_jacobians[row]
+                    slot += 1
+
+    def _mark_nearest(self) -> None:
+        nearest, most = 0, -math.inf
+        for index in range(len(self._nearness)):
+            if not self._nearness[index] <= most:
+                nearest, most = index, self._nearness[index]
+        self._nearness[nearest] = -math.inf
 
     def reads(self) -> dict[str, Array]:
         """What a sweep has to read for `rows_of` to work."""
-        chosen = {"chosen": self._chosen_jacobians} if self.slots else {}
+        chosen = (
+            {"chosen": self._chosen_jacobians.reshape(len(self._first_rows), self.slots, -1)}
+            if self.slots
+            else {}
+        )
         return self._linearisation.changing_row_jacobians() | chosen
 
     def rows_of(self, change: Matrix, row_jacobians: Matrix = None, chosen: Matrix = None) -> Matrix:

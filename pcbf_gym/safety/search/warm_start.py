@@ -4,49 +4,35 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcbf_gym.compile.record import Record, routine
+from pcbf_gym.arrays import Array
+from pcbf_gym.compile.record import Record
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.sides import Sides
 
 
-class WarmStart:
+class WarmStart(Record):
     """In a manoeuvre the binding rows come one stage nearer. While the plant rides a bound they stay put.
 
-    An environment keeps the `record`: the last active set, and whether that had stayed put. `guess()` fills
-    `rows` from it, and `learn()` updates it from `rows`.
+    An environment keeps the `history`: the last active set, and whether that had stayed put.
     """
 
-    def __init__(self, problem: Problem, sides: Sides) -> None:
-        guesser = _Guesser(problem, sides)
-        self.rows, self.record = guesser.rows, guesser.record
-        self.guess, self.learn = guesser.guess, guesser.learn
-
-
-class _Guesser(Record):
-    def __init__(self, problem: Problem, sides: Sides) -> None:
+    def __init__(self, problem: Problem, sides: Sides, history: Array) -> None:
         m, stage = problem.model.input_dim, sides.per_stage
         rows = np.arange(m + len(sides.upper), dtype=np.int64)
-        self.rows, self.record = np.zeros(len(rows)), np.zeros(len(rows) + 1)
+        self._last, self._stayed_put = history[:-1], history[-1:]
         self._one_stage_on = np.where(rows + stage < m + sides.stage_count, rows + stage, rows)
         is_given = np.append(np.ones(m, bool), sides.upper < problem.model.soft_count)
         self._one_stage_on[is_given] = 0  # the action's entry, which is never in an active set
 
-    @routine
-    def guess(self) -> int:
-        stays_put = self.record[len(self.rows)] != 0.0
-        for row in range(len(self.rows)):
-            self.rows[row] = self.record[row if stays_put else self._one_stage_on[row]]
-        return 0
+    def guess(self, active_set: Array) -> None:
+        if self._stayed_put[0] != 0:
+            active_set[:] = self._last
+        else:
+            active_set[:] = self._last[self._one_stage_on]
 
-    @routine
-    def learn(self) -> int:
+    def learn(self, active_set: Array) -> None:
         """Next time, use whichever guess would have been the better one this time."""
-        bound_before, misses_in_place, misses_shifted = 0, 0, 0
-        for row in range(len(self.rows)):
-            bound_before += self.record[row] != 0.0
-            misses_in_place += self.record[row] != self.rows[row]
-            misses_shifted += self.record[self._one_stage_on[row]] != self.rows[row]
-        for row in range(len(self.rows)):
-            self.record[row] = self.rows[row]
-        self.record[len(self.rows)] = bound_before > 0 and misses_in_place <= misses_shifted
-        return 0
+        misses_in_place = (self._last != active_set).sum()
+        misses_shifted = (self._last[self._one_stage_on] != active_set).sum()
+        self._stayed_put[0] = self._last.any() and misses_in_place <= misses_shifted
+        self._last[:] = active_set

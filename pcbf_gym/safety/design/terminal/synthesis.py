@@ -48,7 +48,7 @@ def lqr_polytope(scaling: Scaling, inset: Array, most_rows: int = MOST_ROWS) -> 
 
 def largest_ellipsoid(scaling: Scaling, inset: Array) -> TerminalSet:
     """The ellipsoid of largest volume about the steady state that some linear gain keeps invariant."""
-    from pcbf_gym.safety.quiet_cvxpy import QuietProblem, cp  # importing CVXPY takes a second
+    from pcbf_gym.safety.design.terminal.quiet_cvxpy import QuietProblem, cp  # importing CVXPY takes a second
 
     n, m = scaling.model.state_dim, scaling.model.input_dim
     if n > _MOST_ELLIPSOID_STATES:

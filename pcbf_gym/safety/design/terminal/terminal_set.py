@@ -16,6 +16,16 @@ from pcbf_gym.tracing.linearity import is_affine
 
 
 @dataclass(frozen=True)
+class BackupCheck:
+    """How far a plan's tail is followed under a backup, beyond its terminal set's `steps`."""
+
+    must_settle: bool  # else those steps are all
+    creep: float = 0.0  # a motion that passes for rest, in scaled units a step
+    is_creeping: bool = False  # whether that is more than rounding
+    drifting_rows: tuple[int, ...] = ()  # in which the backup lets disturbances add up for ever
+
+
+@dataclass(frozen=True)
 class TerminalSet:
     """Where plans end. `kind`, `description`, `proved` and `set` are public; `set` is None if it is flat.
 
@@ -37,6 +47,8 @@ class TerminalSet:
     sensitivity: Array | None = None  # how much each equality magnifies the rounding of each state
     model_rows: tuple[int, ...] = ()  # the rows of the model that its last entries repeat
     steps: int = 0  # under the model's backup, which follow the stages that a plan chooses
+    check: BackupCheck | None = None
+    standing: str = ""  # why it lasts, if `proved` does not say it
 
     @property
     def is_ball(self) -> bool:
@@ -58,6 +70,8 @@ class TerminalSet:
         return jacobian(scaling.stage).full() * scaling.scale, self.residual(scaling.stage).full().ravel()
 
     def __str__(self) -> str:
+        if self.standing:
+            return f"{self.description} ({self.standing})"
         if self.steps:
             return f"{self.description} (checked for {self.steps} steps at every step, not proved beyond)"
         return f"{self.description} (invariance {'proved' if self.proved else 'only sampled'})"

@@ -7,50 +7,35 @@ import math
 import daqp
 import numpy as np
 
-from pcbf_gym.arrays import Array
-from pcbf_gym.safety.deadline import Deadline
-from pcbf_gym.safety.search.base import SolverError
-from pcbf_gym.safety.search.qp.programme import ACCURACY, ActiveSet, Programme, Solution
+from pcbf_gym.safety.search.qp.programme import ACCURACY, BROKEN, INFEASIBLE, SOLVED, Programme
 
-_INFEASIBLE, _CONFLICTING_EQUALITIES, _OUT_OF_TIME = -1, -6, -7
+_INFEASIBLE, _CONFLICTING_EQUALITIES = -1, -6
 _SETTINGS = {"primal_tol": ACCURACY, "eq_reduction": -1, "cycle_tol": 100}  # near-parallel rows are no cycle
 _SENSES = np.array([0, 1, 3], np.intc)  # by side: inactive, at the upper bound, and last at the lower
 _CONDITIONING = 1e-4  # enough to end a cycle; it moves the action by about as much
 
 
-class DaqpQp:
-    def __init__(self, programme: Programme, deadline: Deadline) -> None:
-        self._programme, self._deadline = programme, deadline
-        self._loaded_hessian: Array | None = programme.hessian
-        self._model = daqp.Model()
-        self._model.settings = _SETTINGS | {"iter_limit": programme.most_pivots}
-        self._model.setup(programme.hessian, programme.cost, programme.rows, programme.upper, programme.lower)
+class DaqpSolver:
+    def __init__(self, programme: Programme) -> None:
+        self._programme = programme
 
-    def solve(self, start: ActiveSet, new_rows: bool) -> Solution | None:
-        hessian = self._programme.hessian
-        solution = self._call(hessian, start, new_rows)
-        if solution is not None or self._deadline.was_met:
-            return solution
+    def solve(self, has_new_matrices: bool) -> int:
+        outcome = self._call(0.0, 1)
         # A nearly singular cost can leave DAQP seeing no solution.
-        return self._call(hessian + _CONDITIONING * np.eye(len(hessian)), 0 * start, new_rows)
+        return self._call(_CONDITIONING, 0) if outcome == INFEASIBLE else outcome
 
-    def _call(self, hessian: Array, start: ActiveSet, new_rows: bool) -> Solution | None:
-        programme, model = self._programme, self._model
-        model.settings = {"time_limit": self._deadline.seconds_left() or 0.0}
-        flag = model.update(
-            None if hessian is self._loaded_hessian else hessian,
-            programme.cost,
-            programme.rows if new_rows else None,
-            programme.upper,
-            programme.lower,
-            _SENSES[start.astype(int)],
-        )
-        self._loaded_hessian = hessian if flag >= 0 else None
-        if flag >= 0:  # after a failed update, DAQP would report the previous problem as solved
+    def _call(self, extra_price: float, trust_in_guess: int) -> int:
+        programme, size, model = self._programme, self._programme.size, daqp.Model()
+        hessian = np.diag(programme.prices[:size] + programme.shift + extra_price)
+        hessian += programme.dense[:, :size] if programme.is_dense else 0.0
+        # It misreads strided arrays.
+        data = map(np.ascontiguousarray, (hessian, programme.cost[:size], programme.rows[:, :size]))
+        senses = _SENSES[trust_in_guess * programme.sides.astype(int)]
+        model.settings = _SETTINGS | {"iter_limit": programme.most_pivots}
+        flag, _ = model.setup(*data, programme.upper, programme.lower, senses)
+        if flag >= 0:
             point, cost, flag, details = model.solve()
             if flag > 0 and math.isfinite(cost):  # it also reports success on NaN data
-                return Solution(point, details["lam"])
-        self._deadline.was_met |= flag == _OUT_OF_TIME
-        if flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES, _OUT_OF_TIME):
-            return None
-        raise SolverError(f"DAQP ended with exit flag {flag}")
+                programme.point[:size], programme.multipliers[:] = point, details["lam"]
+                return SOLVED
+        return INFEASIBLE if flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES) else BROKEN

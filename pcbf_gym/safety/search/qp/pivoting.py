@@ -12,11 +12,17 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.lanes import LANES, add, clear, dot, multiply, padded, subtract_rows
-from pcbf_gym.compile.record import routine
 from pcbf_gym.safety.search.qp.basis import Basis
-from pcbf_gym.safety.search.qp.programme import ACCURACY, UNBOUNDED
+from pcbf_gym.safety.search.qp.programme import (
+    ACCURACY,
+    BROKEN,
+    INFEASIBLE,
+    SOLVED,
+    UNBOUNDED,
+    UNFINISHED,
+    Programme,
+)
 
-SOLVED, INFEASIBLE, UNFINISHED, BROKEN = range(4)
 GOING_ON, NEW_VECTORS, NEW_MATRICES = range(3)  # what has changed since the last call
 
 # Squared sines of the angle between a row and the binding ones. Below the first, the angle is mostly
@@ -26,27 +32,33 @@ _MOST_CORRECTIONS = 2  # for the rounding that the steps have left in the bindin
 
 
 class Pivoting(Basis):
-    """Minimise `x @ H @ x / 2 + cost @ x` with `lower <= rows @ x <= upper`.
+    """Works on a programme's arrays. Its `sides` are a guess before, and the answer after.
 
     `scales` is `diag(H) ** -0.5`. If `is_dense`, `factor` is the inverse of the Cholesky factor of `H`.
-    `sides` is the active set: a guess before, and the answer after.
     """
 
-    def __init__(self, size: int, lower: Array, upper: Array) -> None:
+    is_dense: bool
+    _suspect_count: int
+
+    def __init__(self, programme: Programme) -> None:
+        size, count = programme.size, len(programme.rows)
         super().__init__(size)
-        self.size, self.lower, self.upper, count = size, lower, upper, len(lower)
-        self.rows, self.cost, self.x = padded(count, size), padded(size), padded(size)
-        self.scales, self.factor, self.is_dense = padded(size), padded(size, size), np.zeros(1, np.int64)
-        self.sides, self.multipliers = np.zeros((2, count))
+        self.size, self.lower, self.upper, self.rows = size, programme.lower, programme.upper, programme.rows
+        self.cost, self.x, self.sides, self.multipliers = (
+            programme.cost,
+            programme.point,
+            programme.sides,
+            programme.multipliers,
+        )
+        self.scales, self.factor = padded(size), padded(size, size)
         self._members, self._misses = np.zeros(size, np.int64), np.zeros(size)
-        self._lengths = np.zeros(count)
+        self._lengths, self._suspects = np.zeros(count), np.zeros(count, np.int64)
         # Row `r` is zero outside the lanes that begin at `_columns[_firsts[r] : _firsts[r + 1]]`.
         self._columns, self._firsts = (
             np.zeros(self.rows.size // LANES + 1, np.int64),
             np.zeros(count + 1, np.int64),
         )
 
-    @routine
     def solve(self, change: int, pivots: int) -> int:
         if change == NEW_MATRICES:
             self._index_rows()
@@ -91,7 +103,7 @@ class Pivoting(Basis):
 
     def _begin(self) -> None:
         """Go to the least cost with the guessed rows binding, less those that pull the wrong way."""
-        self.count = 0
+        self.count = self._suspect_count = 0
         for row in range(len(self.rows)):
             self.multipliers[row] = 0.0
             if self.sides[row] != 0 or self._is_equality(row):
@@ -139,13 +151,27 @@ class Pivoting(Basis):
         return found
 
     def _most_violated(self) -> int:
-        found, most = -1, 0.0
+        """Of the rows that were violated when all were last looked at; once those hold, of all again."""
+        found = self._among_suspects()
+        if found >= 0:
+            return found
+        self._suspect_count = len(self.rows)
         for row in range(len(self.rows)):
+            self._suspects[row] = row
+        return self._among_suspects()
+
+    def _among_suspects(self) -> int:
+        found, most, kept = -1, 0.0, 0
+        for index in range(self._suspect_count):
+            row = self._suspects[index]
             if self.sides[row] == 0:
                 value = self._value(row)
                 excess = max(value - self.upper[row], self.lower[row] - value)
+                self._suspects[kept] = row
+                kept += excess > ACCURACY
                 if excess > max(ACCURACY, most * self._lengths[row]):
                     found, most = row, excess / self._lengths[row]
+        self._suspect_count = kept
         return found
 
     def _enforce(self, row: int) -> bool:
@@ -213,12 +239,12 @@ class Pivoting(Basis):
         candidate = self.axes[self.count]
         for j in range(0, self.size, LANES):
             candidate[j : j + LANES] = row[j : j + LANES] * self.scales[j : j + LANES]
-        if self.is_dense[0] != 0:
+        if self.is_dense:
             multiply(candidate, self.factor, self.size, row)
 
     def _move(self, step: float, direction: Array) -> None:
         """Against a direction in the cost's coordinates."""
-        if self.is_dense[0] != 0:
+        if self.is_dense:
             for j in range(self.size):
                 add(self.x, -step * direction[j], self.factor[j], j + 1)
         else:

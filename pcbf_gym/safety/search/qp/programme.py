@@ -2,40 +2,52 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.compile.lanes import padded
+from pcbf_gym.compile.record import Record
 
-ActiveSet: TypeAlias = Array  # for each row: 1 at its upper bound, -1 at its lower, else 0
+SOLVED, INFEASIBLE, UNFINISHED, BROKEN = range(4)  # the first two are answers
 
 UNBOUNDED = 1e30
 ACCURACY = 1e-10  # a thousandth of the least margin
 
 
-def most_pivots(size: int) -> int:
-    """A solver that needs more is going round in circles."""
-    return 100 + 10 * size
+class Programme(Record):
+    """Minimise `z @ H @ z / 2 + cost @ z` with `lower <= rows @ z <= upper`. Arrays along `z` are padded.
 
-
-class Programme:
-    """Minimise `z @ hessian @ z / 2 + cost @ z` with `lower <= (z[:boxed], rows @ z) <= upper`.
-
-    Write into the arrays, but replace `hessian`.
+    `H` is `diag(prices + shift)`, plus `dense` if `is_dense`. An active set has for each row 1 at its upper
+    bound, -1 at its lower, and else 0. `sides` is a guess at one. `multipliers` have the same signs.
     """
 
-    def __init__(self, hessian: Array, rows: Array, boxed: int) -> None:
-        self.hessian, self.rows, self.boxed, self.cost = hessian, rows, boxed, np.zeros(len(hessian))
-        self.lower, self.upper = np.full(boxed + len(rows), -UNBOUNDED), np.full(boxed + len(rows), UNBOUNDED)
-        self.most_pivots = most_pivots(len(hessian))
+    is_dense: bool
+    shift: float
 
+    def __init__(self, size: int, rows: Array) -> None:
+        self.size, self.rows, count = size, rows, len(rows)
+        self.cost, self.prices, self.point, self.dense = *(padded(size) for _ in range(3)), padded(size, size)
+        self.lower, self.upper = np.full(count, -UNBOUNDED), np.full(count, UNBOUNDED)
+        self.sides, self.multipliers = np.zeros((2, count))
+        self.most_pivots = 100 + 10 * size  # a solver that needs more is going round in circles
 
-class Solution(NamedTuple):
-    point: Array
-    multipliers: Array  # positive at an upper bound, and negative at a lower one
+    def make_dense(self) -> None:
+        """So that terms can be added to `dense`."""
+        if not self.is_dense:
+            self.dense[:] = 0.0
+            self.is_dense = True
+
+    def weighted_square(self, first: int, stop: int) -> float:
+        """`z @ H @ z` over these entries of the point."""
+        point = self.point[first:stop]
+        total = float(((self.prices[first:stop] + self.shift) * point) @ point)
+        for i in range(first, stop if self.is_dense else first):
+            total += self.point[i] * float(self.dense[i, first:stop] @ point)
+        return total
 
 
 class QpSolver(Protocol):
-    def solve(self, start: ActiveSet, new_rows: bool) -> Solution | None:
-        """None if infeasible or out of time. It raises `SolverError` where it breaks down."""
+    def solve(self, has_new_matrices: bool) -> int:
+        """Sets the programme's `point` and `multipliers` if it returns `SOLVED`."""

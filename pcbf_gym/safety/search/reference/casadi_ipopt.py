@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.arrays import Array, Indices, Mask
+from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.differentiable import tamed
-from pcbf_gym.safety.certify.certifier import Certificate
+from pcbf_gym.safety.certify.certifier import Certifier
+from pcbf_gym.safety.certify.tail import span_starts, tail_rows
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.search.base import Slacks, SolverError, lyapunov_terms
-from pcbf_gym.safety.search.reference.sparse import SparseSolver
+from pcbf_gym.safety.search.barrier_stage import Slacks
+from pcbf_gym.safety.search.goal import Goal
+from pcbf_gym.safety.search.reference.sparse import SparseSolver, logger, lyapunov_terms, unless_it_fails
 from pcbf_gym.safety.tolerances import FAR
 
 _SETTINGS = {
@@ -58,9 +60,9 @@ class _Given:
 class IpoptSolver(SparseSolver):
     """The variables are in scaled units, counted from the guess."""
 
-    def __init__(self, problem: Problem, certificate: Certificate) -> None:
-        super().__init__(problem, certificate)
-        self._programmes: dict[tuple[str, bool], _Programme] = {}
+    def __init__(self, problem: Problem, certifier: Certifier, goal: Goal) -> None:
+        super().__init__(problem, certifier, goal)
+        self._programmes: dict[tuple[str, bool, int], _Programme] = {}
 
     def solve_barrier(
         self, state: Array, guess: Array, margins: Array, slacks: Slacks, terminal_weight: float | None
@@ -89,11 +91,13 @@ class IpoptSolver(SparseSolver):
 
     def _solve(self, goal: str, soft_terminal: bool, given: _Given, margins: Array) -> Array | None:
         problem, size = self.problem, self.problem.model.size
-        if (goal, soft_terminal) not in self._programmes:
-            self._programmes[goal, soft_terminal] = _Builder(problem, goal, soft_terminal).build()
-        programme, plan = self._programmes[goal, soft_terminal], given.guess.copy()
+        plan = given.guess.copy()
         plan[0, : len(given.state)] = given.state
-        given.guess = plan
+        given.guess = np.vstack([plan, *self._tail_of(plan)])
+        kind = goal, soft_terminal, len(given.guess) - len(plan)
+        if kind not in self._programmes:
+            self._programmes[kind] = _Builder(problem, *kind).build()
+        programme = self._programmes[kind]
         rows = (
             problem.model.smooth_rows(plan[:-1].T).full().T / problem.scaling.widths,
             problem.terminal_rows(plan[-1]).full().ravel(),
@@ -103,27 +107,39 @@ class IpoptSolver(SparseSolver):
             programme.plan_rows
         ]
         parameters = np.concatenate([np.ravel(each) for each in vars(given).values()])
-        solution = programme.solver(x0=programme.start, p=parameters, lbg=programme.lower, ubg=upper)
-        status = programme.solver.stats()["return_status"]
+        arguments = {"x0": programme.start, "p": parameters, "lbg": programme.lower, "ubg": upper}
+        solution = unless_it_fails(lambda: programme.solver(**arguments), RuntimeError)
+        status = "an exception" if solution is None else programme.solver.stats()["return_status"]
         if status == "NonIpopt_Exception_Thrown":  # how IPOPT reports the Ctrl-C that it swallowed
             raise KeyboardInterrupt
-        if status == "Infeasible_Problem_Detected":
-            return None
         is_rough = goal == "best_effort" and status == "Maximum_Iterations_Exceeded"
-        if not (is_rough or status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")):
-            raise SolverError(f"IPOPT ended with {status}")
+        if solution is None or not (is_rough or status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")):
+            logger.debug("IPOPT ended with %s.", status)
+            return None
         plan[:, :size] += (
             np.array(solution["x"]).ravel()[: len(plan) * size].reshape(-1, size) * problem.scaling.scale
         )
         return plan
 
+    def _tail_of(self, plan: Array) -> list[Array]:
+        """The stages after `plan` under a backup: the usual number, doubled until they cover its peaks."""
+        if not (steps := self.problem.terminal.steps):
+            return []
+        self._linearisation.plan[:] = plan
+        tail = self._tube.tail
+        tail.follow()
+        while steps + 1 < tail.covered:
+            steps = min(2 * steps, tail.most - 1)
+        tail.extend(steps + 1)
+        return [tail.stages[1 : steps + 1]]
+
 
 class _Builder:
     """Writes out the paper's safe MPC problem, with the cost of one `goal`."""
 
-    def __init__(self, problem: Problem, goal: str, soft_terminal: bool) -> None:
+    def __init__(self, problem: Problem, goal: str, soft_terminal: bool, tail_steps: int) -> None:
         self._problem, self._goal, self._soft_terminal = problem, goal, soft_terminal
-        model, N, symbol = problem.model, problem.horizon, ca.SX.sym
+        model, N, symbol = problem.model, problem.horizon + tail_steps, ca.SX.sym
         self._given = _Given(
             *(
                 symbol("state", model.state_dim),
@@ -147,21 +163,21 @@ class _Builder:
             self._plan[:n, 1:], following
         )
         self._zero += [self._step[:n, 0], ca.vec(gaps)]
-        if not problem.terminal.plans_last_input:
-            self._zero.append(self._step[n:, -1])
         if problem.terminal.steps:
             self._follow_backup()
-        terminal_rows, terminal_slack = self._terminal_rows()
-        stage_rows, total_slack = self._stage_rows(terminal_slack)
+        elif not problem.terminal.plans_last_input:
+            self._zero.append(self._step[n:, -1])
+        terminal_slack = self._new_slack(1) if self._soft_terminal and self._goal != "closest" else ca.SX(0)
+        ending = self._tail_rows if problem.terminal.steps else self._terminal_rows
+        (terminal_rows, their_numbers), (stage_rows, total_slack) = ending(terminal_slack), self._stage_rows()
         cost = self._cost(total_slack + self._given.terminal_weight * terminal_slack)
 
         # In the filter stage the first state and its slack are both fixed.
         first_row = problem.model.soft_count * (self._goal == "closest")
-        is_used = problem.joined(True, self._terminal_rows_in_use()) * (
-            np.arange(problem.row_count) >= first_row
+        plan_rows = np.append(
+            np.arange(first_row, problem.stage_row_count), problem.stage_row_count + their_numbers
         )
-        plan_rows = np.flatnonzero(is_used)
-        sides = ca.vertcat(ca.vertcat(stage_rows, terminal_rows)[plan_rows.tolist()], *self._at_most_zero)
+        sides = ca.vertcat(stage_rows[first_row:], terminal_rows, *self._at_most_zero)
         constraints = ca.vertcat(sides, *self._zero)
         parameters = ca.vertcat(*map(ca.vec, vars(self._given).values()))
         programme = {"x": ca.vertcat(*self._variables), "p": parameters, "f": cost, "g": constraints}
@@ -183,43 +199,54 @@ class _Builder:
         return slack
 
     def _follow_backup(self) -> None:
-        model, stages = self._problem.model, self._plan[:, self._problem.free_steps : -1]
+        model, stages = self._problem.model, self._plan[:, self._problem.horizon :]
         x, u, p = ca.vertsplit(stages, [0, model.state_dim, model.size, stages.size1()])
         units = ca.diag(ca.DM(1 / self._problem.scaling.input_scale))
         self._zero.append(ca.vec(units @ (u - tamed(model.backup).map(x.size2())(x, p))))
 
-    def _stage_rows(self, terminal_slack: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _stage_rows(self) -> tuple[ca.SX, ca.SX]:
         """Every stage's rows less their slacks, and the sum of the slacks."""
         problem, model, norm = self._problem, self._problem.model, self._problem.options.slack_norm
-        rows = ca.diag(ca.DM(1 / problem.scaling.widths)) @ model.smooth_rows(self._plan[:, :-1])
+        rows = ca.diag(ca.DM(1 / problem.scaling.widths)) @ model.smooth_rows(
+            self._plan[:, : problem.horizon]
+        )
         if self._goal == "closest":
             return ca.vec(rows), ca.SX(0)
-        xi = self._new_slack(1 if norm == np.inf else model.soft_count, problem.free_steps)
-        if problem.terminal.steps:
-            rows[: model.soft_count, problem.free_steps :] -= terminal_slack
-        rows[: model.soft_count, : problem.free_steps] -= (
+        xi = self._new_slack(1 if norm == np.inf else model.soft_count, problem.horizon)
+        rows[: model.soft_count, :] -= (
             self._given.give if norm == np.inf else ca.diag(self._given.give)
         ) @ xi
         per_stage = ca.sqrt(ca.sum1(xi**2) + _SMOOTHING**2) if norm == 2 else ca.sum1(xi)
         return ca.vec(rows), ca.sum2(per_stage)
 
-    def _terminal_rows(self) -> tuple[ca.SX, ca.SX]:
+    def _tail_rows(self, slack: ca.SX) -> tuple[ca.SX, Indices]:
+        """Each stage's rows, and for each the terminal row whose margin it keeps."""
+        problem, rows, stages = (
+            self._problem,
+            tail_rows(self._problem.model),
+            self._plan[:, self._problem.horizon :],
+        )
+        values = ca.diag(ca.DM(1 / problem.scaling.widths)) @ problem.model.smooth_rows(stages)
+        spans = np.searchsorted(span_starts(problem.terminal.steps), np.arange(stages.size2()), "right") - 1
+        return ca.vec(values[rows.tolist(), :]) - slack, (
+            len(rows) * spans[:, None] + np.arange(len(rows))
+        ).ravel()
+
+    def _terminal_rows(self, slack: ca.SX) -> tuple[ca.SX, Indices]:
+        """Those that are not written in another way, and their numbers."""
         problem, terminal, last = self._problem, self._problem.terminal, self._plan[:, -1]
-        slack = self._new_slack(1) if self._soft_terminal and self._goal != "closest" else ca.SX(0)
         if terminal.is_ball:
             # The square over the radius is convex and, unlike the norm, smooth at the centre.
             radius = self._given.radius + slack
             self._at_most_zero.append(ca.sumsqr(terminal.residual(last)) / radius - radius)
         elif not self._soft_terminal:
             self._zero.append(terminal.residual(last)[: terminal.equalities, 0])
-        return problem.terminal_rows(last) - slack / problem.terminal_prices, slack
-
-    def _terminal_rows_in_use(self) -> Mask:
-        return (self._soft_terminal | ~self._problem.is_equality) & (not self._problem.terminal.is_ball)
+        used = np.flatnonzero((self._soft_terminal | ~problem.is_equality) & (not terminal.is_ball))
+        return (problem.terminal_rows(last) - slack / problem.terminal_prices)[used.tolist(), 0], used
 
     def _cost(self, total_slack: ca.SX) -> ca.SX:
         problem, scaling, n = self._problem, self._problem.scaling, self._problem.model.state_dim
-        inputs = self._plan[n : problem.model.size, : problem.free_steps]
+        inputs = self._plan[n : problem.model.size, : problem.horizon]
         if self._goal in ("barrier", "best_effort"):
             return total_slack
         if self._goal == "least_effort":

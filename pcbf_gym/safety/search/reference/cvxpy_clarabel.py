@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.safety.certify.certifier import Certificate
+from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.quiet_cvxpy import QuietProblem, cp
-from pcbf_gym.safety.search.base import Slacks, SolverError, lyapunov_terms
-from pcbf_gym.safety.search.reference.sparse import SparseSolver
+from pcbf_gym.safety.design.terminal.quiet_cvxpy import QuietProblem, cp
+from pcbf_gym.safety.search.barrier_stage import Slacks
+from pcbf_gym.safety.search.goal import Goal
+from pcbf_gym.safety.search.reference.sparse import SparseSolver, logger, lyapunov_terms, unless_it_fails
 
 _SETTINGS = {"max_iter": 100, "tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
 _LARGEST_CACHED_PLAN = 3_000  # CVXPY's cache of a compiled problem grows with the square of its size
@@ -22,12 +23,12 @@ _MOST_ROOM = 100.0
 class CvxpySolver(SparseSolver):
     """The variables are in scaled units, counted from where the guess ends."""
 
-    def __init__(self, problem: Problem, certificate: Certificate) -> None:
-        super().__init__(problem, certificate)
+    def __init__(self, problem: Problem, certifier: Certifier, goal: Goal) -> None:
+        super().__init__(problem, certifier, goal)
         model, N = problem.model, problem.horizon
         n, m = model.state_dim, model.input_dim
-        self.plan = cp.Variable((N + 1, n + m))
-        self.x, self.u = self.plan[:, :n], self.plan[:, n:]
+        self.stages = cp.Variable((N + 1, n + m))
+        self.x, self.u = self.stages[:, :n], self.stages[:, n:]
         self.state, self.drift, self.target = cp.Parameter(n), cp.Parameter((N, n)), cp.Parameter(m)
         self.zero_input, self.rest = cp.Parameter((N, m)), cp.Parameter(n)
         self.room = cp.Parameter((N, model.row_count))
@@ -56,11 +57,11 @@ class CvxpySolver(SparseSolver):
         constraints = [
             x[0] == self.state,
             x[1:] == x[:-1] @ scaling.A.T + u[:-1] @ scaling.B.T + self.drift,
-            self.plan[:-1] @ scaling.row_jacobians.T <= self.room + slacks,
+            self.stages[:-1] @ scaling.row_jacobians.T <= self.room + slacks,
         ]
         if not terminal.plans_last_input:
             constraints.append(u[-1] == 0)
-        ends, equal = problem.terminal_jacobian @ self.plan[-1], terminal.equalities
+        ends, equal = problem.terminal_jacobian @ self.stages[-1], terminal.equalities
         if terminal.is_ball:
             radius = self.radius + (0.0 if terminal_slack is None else terminal_slack)
             return [*constraints, cp.norm(ends[: terminal.row_count] - self.ball_centre) <= radius]
@@ -137,6 +138,8 @@ class CvxpySolver(SparseSolver):
 
     def _solve(self, program: cp.Problem, state: Array, guess: Array, margins: Array) -> Array | None:
         problem, scaling, n, origin = self.problem, self.problem.scaling, len(state), guess[-1]
+        if not np.isfinite([*np.square(state), *origin, margins.sum()]).all():
+            return None
         local, ends = problem.model.local(origin), problem.terminal_rows(origin).full().ravel()
         self.state.value = (state - origin[:n]) / scaling.state_scale
         self.drift.value = np.tile((local.successor - origin[:n]) / scaling.state_scale, (problem.horizon, 1))
@@ -144,11 +147,15 @@ class CvxpySolver(SparseSolver):
         room = room.clip(max=_MOST_ROOM * (1 + np.abs(self.state.value).max()))
         self.room.value, self.terminal_room.value = problem.stage_part(room), problem.terminal_part(room)
         self.ball_centre.value, self.radius.value = -1 - ends[: problem.terminal.row_count], 1 - margins[-1]
-        program.solve(
-            cp.CLARABEL, warm_start=False, ignore_dpp=self.plan.size > _LARGEST_CACHED_PLAN, **_SETTINGS
-        )
-        if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        is_cached = self.stages.size <= _LARGEST_CACHED_PLAN
+
+        def status() -> str:
+            program.solve(cp.CLARABEL, warm_start=False, ignore_dpp=not is_cached, **_SETTINGS)
+            return str(program.status)
+
+        # CVXPY raises a ValueError for data that has overflowed, and for an answer that is not finite.
+        ending = unless_it_fails(status, cp.SolverError, RuntimeError, ValueError)
+        if ending not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            logger.debug("Clarabel ended with %s.", ending)
             return None
-        if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise SolverError(f"Clarabel ended with {program.status}")
-        return origin + self.plan.value * scaling.scale
+        return origin + self.stages.value * scaling.scale
