@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from threading import RLock
-from typing import Any, Protocol
+from typing import Protocol
 
 from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.safety.design.terminal.terminal_set import TerminalSet
@@ -18,7 +18,6 @@ class Memory:
     data: Array | None = None  # the step's memory
     horizon: int = 0  # of the plan in it
     saw_nan: bool = False  # in a proposal
-    course: Any = None  # what is left of the last plan, if the actions are a finite set
 
 
 class Engine(Protocol):

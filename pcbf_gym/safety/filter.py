@@ -23,8 +23,8 @@ from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
 from pcbf_gym.safety.delay import PendingActions, with_delay
 from pcbf_gym.safety.design.planning_problem import design
 from pcbf_gym.safety.design.terminal.choice import suits_disturbances
+from pcbf_gym.safety.discrete_engine import discrete_engine
 from pcbf_gym.safety.engine import Engine, Memory
-from pcbf_gym.safety.finite.entry import choosing
 from pcbf_gym.safety.options import Options, check_horizon, given_or_measured
 from pcbf_gym.safety.planning import Planning, planning_for
 from pcbf_gym.safety.released import released_arguments
@@ -327,7 +327,7 @@ def _engine(plant: Plant, terminal: TerminalChoice | None, horizon: int | None, 
     horizon = None if horizon is None else check_horizon(horizon, plant)
     terminal = _terminal_choice(plant, terminal, options)
     if model_of(plant).actions is not None:
-        return choosing(model_of(plant), terminal, horizon, options)
+        return discrete_engine(model_of(plant), terminal, horizon, options)
     return planning_for(design(model_of(plant), terminal, horizon, options))
 
 

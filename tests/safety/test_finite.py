@@ -111,7 +111,7 @@ def test_a_grid_of_many_actions_passes_close_to_an_obstacle():
 def test_a_vehicle_that_cannot_stop_circles_at_the_wall(terminal):
     safety = SafetyFilter(GLIDER, terminal=terminal)
     assert np.abs(drive(safety, [0, 0, 0], held(1, 1))[:, :2]).max() > 2.9
-    assert f"checked for {safety.terminal.steps} steps" in safety.describe() and not safety.terminal.proved
+    assert "until it has settled" in safety.describe() and not safety.terminal.proved
 
 
 def test_a_search_finds_the_way_back_that_the_backup_alone_does_not():

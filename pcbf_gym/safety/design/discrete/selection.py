@@ -16,6 +16,10 @@ def least(values: Sequence[Any]) -> ca.SX:
     return _in_pairs(ca.fmin, values)
 
 
+def clipped(values: ca.SX, bound: Any) -> ca.SX:
+    return ca.fmin(ca.fmax(values, -bound), bound)
+
+
 def first_least(values: Sequence[Any]) -> ca.SX:
     """The index of the first of the least values. None may be NaN."""
     lowest, count = least(values), len(values)

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.safety.design.discrete.feedback import FEW_ACTIONS, Feedback, Numbers
+from pcbf_gym.safety.design.discrete.moving_target import LEADS
+from pcbf_gym.safety.design.discrete.steady import DEPENDENT
 from pcbf_gym.safety.design.scaling import Scaling
-from pcbf_gym.safety.finite.moving import LEADS
-from pcbf_gym.safety.finite.policies import FEW_ACTIONS, Feedback, Numbers
 from pcbf_gym.safety.tolerances import NO_ROOM
 
 _DISCOUNT = 1 - 1e-4  # lets the Riccati equation pass over a mode that feedback cannot move at rest
@@ -22,13 +23,16 @@ _INPUT_WEIGHTS = (0.01, 1.0, 30.0, 1000.0)  # against what an input's first effe
 _POSITION_WEIGHTS = (1.0, 0.05, 20.0)  # on the directions in which steady states slide
 _SWINGS = (0.6, 0.35)  # shares of their room that inner states may use on the way
 _SHARES_OF_THE_WAY = (1.0, 0.9, 0.7, 0.4)  # from the middle to the last steady state
+_LEASHES = (0.1, 1.0)  # in scaled units
 _MOST_ENDS = 4
-_MIDDLE, _END = "steers to the middle", "steers to one end of the range"
+_MIDDLE, _END, _STOPS = "steers to the middle", "steers to one end of the range", "stops where it is"
+BACKUP = "the given backup"
+_STOPPING_FAMILY = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Of a `family`, the first that keeps the plant safe is kept whatever the samples say."""
+    """Of a `family`, the first that keeps the plant safe is kept, even if others do better."""
 
     purpose: str
     numbers: Array
@@ -42,11 +46,12 @@ class _Aim(NamedTuple):
     input_weight: float = _INPUT_WEIGHTS[0]
     step: Array | float = 0.0
     swing: float = np.inf
-    repays: bool = False
+    integrates: bool = False
+    leash: float = 0.0
     lead: int = 0  # the last that is heeded
 
 
-def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
+def policies_to_try(feedback: Feedback, has_errors: bool) -> Iterator[Policy]:
     steady, scaling, n = feedback.steady, feedback.scaling, feedback.scaling.model.state_dim
     sliding = np.eye(n) - steady.unrest
     has_both = steady.unrest.trace() > 0.5 and sliding.trace() > 0.5
@@ -54,14 +59,29 @@ def policies_to_try(feedback: Feedback) -> Iterator[Policy]:
     swings = [*_SWINGS * bool(steady.outer.any()), np.inf]
     for swing, weights, input_weight in itertools.product(swings, costs, _INPUT_WEIGHTS):
         yield Policy(_MIDDLE, _numbers(feedback, _Aim(weights, input_weight, swing=swing)))
-    for input_weight, repays in itertools.product(_INPUT_WEIGHTS[:2] * bool(has_both), (True, False)):
-        yield Policy(
-            "stops where it is", _numbers(feedback, _Aim(steady.unrest, input_weight, repays=repays))
-        )
-    for action in feedback.menu.points[feedback.menu.spread(FEW_ACTIONS)]:
+    if has_both:
+        yield from _stopping(feedback, costs, has_errors)
+    for action in feedback.actions.points[feedback.actions.far_apart(FEW_ACTIONS)]:
         step = np.append(np.zeros(n), (action - scaling.rest.point[n:]) / scaling.input_scale)
         yield Policy("holds one action", _numbers(feedback, _Aim(np.zeros((n, n)), step=step)))
     yield from _for_other_parameters(feedback, _Aim(costs[-1], swing=swings[0]))
+
+
+def backup_policy(feedback: Feedback) -> Policy:
+    """A user's backup needs no numbers but a target, away from which the scenarios push."""
+    n = feedback.scaling.model.state_dim
+    return Policy(BACKUP, _numbers(feedback, _Aim(np.zeros((n, n)))))
+
+
+def _stopping(feedback: Feedback, costs: list[Array], has_errors: bool) -> Iterator[Policy]:
+    """Braking works however weak the parameters make it. Errors need a position held too, or it drifts."""
+    model = feedback.scaling.model
+    family = _STOPPING_FAMILY if model.successor_pattern[:, model.size :].any() else None
+    for leash, weights in itertools.product(_LEASHES * has_errors, costs[:2]):
+        yield Policy(_STOPS, _numbers(feedback, _Aim(weights, leash=leash)), family)
+    for input_weight, integrates in itertools.product(_INPUT_WEIGHTS[:2], (True, False)):
+        aim = _Aim(feedback.steady.unrest, input_weight, integrates=integrates)
+        yield Policy(_STOPS, _numbers(feedback, aim), family)
 
 
 def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
@@ -78,8 +98,10 @@ def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
 def _numbers(feedback: Feedback, aim: _Aim) -> Array:
     """Scores are scaled so that a step to the next action costs about one."""
     scaling, spacing = feedback.scaling, feedback.spacing
-    input_weight = aim.input_weight * _first_effects(scaling, aim.weights)
-    values, vectors = np.linalg.eigh(_cost_matrix(scaling, aim.weights, input_weight))
+    # A price on pending actions would be one on the input, and make the policy too lazy to settle.
+    weights = aim.weights * np.outer(~feedback.steady.pending, ~feedback.steady.pending)
+    input_weight = aim.input_weight * _first_effects(scaling, weights)
+    values, vectors = np.linalg.eigh(_cost_matrix(scaling, weights, input_weight))
     root = np.sqrt(values.clip(0.0))[:, None] * vectors.T
     effects = root @ np.nan_to_num(scaling.B)
     curvature = input_weight * np.eye(len(spacing)) + effects.T @ effects
@@ -94,7 +116,8 @@ def _numbers(feedback: Feedback, aim: _Aim) -> Array:
         input_weight=input_weight / unit**2,
         gain=gain * unit * scaling.input_scale[:, None],
         demand=on_states / affordable[:, None] / scaling.state_scale,
-        most_debt=aim.repays * np.abs(effects) @ spacing / unit,
+        integrator=aim.integrates * np.linalg.pinv(effects / unit, DEPENDENT),
+        leash=aim.leash * scaling.state_scale,
         heeds=np.arange(len(LEADS)) <= aim.lead,
     )
     return np.concatenate([np.ravel(part, order="F") for part in numbers])

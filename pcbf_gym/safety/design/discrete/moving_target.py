@@ -10,8 +10,8 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import constant
-from pcbf_gym.safety.finite.selection import least
-from pcbf_gym.safety.finite.steady import DEPENDENT, SteadyStates
+from pcbf_gym.safety.design.discrete.selection import least
+from pcbf_gym.safety.design.discrete.steady import DEPENDENT, SteadyStates
 
 # The bounds ahead are read at the next stage, and these multiples of a verdict's time after it.
 LEADS = (0.0, 0.1, 0.3, 1.0, 3.0)

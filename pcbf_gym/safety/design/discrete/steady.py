@@ -69,6 +69,15 @@ class SteadyStates:
         return np.eye(n) - along @ along.T
 
     @cached_property
+    def pending(self) -> Mask:
+        """The states that only pass an action on, as under a delay."""
+        model, n = self.scaling.model, self.scaling.model.state_dim
+        found = np.zeros(n, bool)
+        for _ in range(n):
+            found[:] = ~(model.successor_pattern[:, :n] & ~found).any(axis=1)
+        return found & ~model.row_pattern[:, :n][: model.soft_count].any(axis=0)
+
+    @cached_property
     def inner_room(self) -> Array:
         """The room of each bounded state that all steady states share, such as a tilt. Else zero."""
         scaling, n = self.scaling, self.scaling.model.state_dim

@@ -15,11 +15,11 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import constant
+from pcbf_gym.safety.design.discrete.actions import Actions
+from pcbf_gym.safety.design.discrete.moving_target import LEADS, MovingTarget
+from pcbf_gym.safety.design.discrete.selection import clipped, nearest_level
+from pcbf_gym.safety.design.discrete.steady import SteadyStates
 from pcbf_gym.safety.design.scaling import Scaling
-from pcbf_gym.safety.finite.menu import Menu
-from pcbf_gym.safety.finite.moving import LEADS, MovingTarget
-from pcbf_gym.safety.finite.selection import nearest_level
-from pcbf_gym.safety.finite.steady import SteadyStates
 
 _MOST_INSTRUCTIONS_TO_TRY_ALL = 2_000  # beyond it, the slope at rest predicts what each action does
 FEW_ACTIONS = 9  # are held, by policies and in a search
@@ -34,7 +34,8 @@ class Numbers(NamedTuple):
     input_weight: Any  # for inputs in scaled units
     gain: Any  # from the weighted error that the target's input would leave, to the best change of it
     demand: Any  # what the outer states' offset asks of each input, as a share of what it may
-    most_debt: Any  # how much of past errors is made up for, which stops a slow drift
+    integrator: Any  # from the weighted error to the inputs that would undo it; zero for no integral action
+    leash: Any  # how far a target that stays where the plant stopped may lag behind it; zero for a fixed one
     heeds: Any  # one for each lead whose bounds the target keeps within
 
 
@@ -62,14 +63,15 @@ class Feedback:
         return MovingTarget(self.steady)
 
     @cached_property
-    def menu(self) -> Menu:
-        return Menu(self.scaling)
+    def actions(self) -> Actions:
+        return Actions(self.scaling)
 
     @cached_property
     def spacing(self) -> Array:
         """The widest gap between the values of each input, in scaled units."""
         return (
-            np.array([np.diff(each).max(initial=0.0) for each in self.menu.levels]) / self.scaling.input_scale
+            np.array([np.diff(each).max(initial=0.0) for each in self.actions.levels])
+            / self.scaling.input_scale
         )
 
     @cached_property
@@ -80,7 +82,7 @@ class Feedback:
     @cached_property
     def _shapes(self) -> Numbers:
         n, m = self.scaling.model.state_dim, self.scaling.model.input_dim
-        return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (n, 1), (len(LEADS), 1))
+        return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (m, n), (n, 1), (len(LEADS), 1))
 
     @property
     def size(self) -> int:
@@ -90,25 +92,33 @@ class Feedback:
         parts = ca.vertsplit(flat, np.cumsum([0, *(np.prod(shape) for shape in self._shapes)]).tolist())
         return Numbers(*map(ca.reshape, parts, self._shapes))
 
-    def aimed(self, numbers: Numbers, x: ca.SX, p: ca.SX, later: ca.SX) -> Numbers:
-        """With the target moved to suit the parameters, and so near that the way to it keeps the bounds.
+    def moved(self, numbers: Numbers, p: ca.SX, later: ca.SX) -> Numbers:
+        """With the target moved to suit the parameters. `later` has a row of them for each lead."""
+        if not self.moving.moves:
+            return numbers
+        return numbers._replace(target=numbers.target + self.moving.shift(p, later, numbers.heeds))
 
-        `later` has a row of parameters for each lead.
-        """
+    def anchored(self, numbers: Numbers, anchor: ca.SX) -> Numbers:
+        """If the policy has a leash, with its target slid to the steady state nearest to `anchor`."""
+        scaling, n = self.scaling, self.scaling.model.state_dim
+        sliding = (np.eye(n) - self.steady.unrest) * scaling.state_scale[:, None] / scaling.state_scale
+        slide = (numbers.leash[0] > 0) * (constant(sliding, anchor) @ (anchor - numbers.target[:n]))
+        return numbers._replace(target=numbers.target + ca.vertcat(slide, np.zeros(scaling.model.input_dim)))
+
+    def aimed(self, numbers: Numbers, x: ca.SX) -> Numbers:
+        """With the target so near that the way to it keeps the bounds."""
         model, target = self.scaling.model, numbers.target
-        if self.moving.moves:
-            target = target + self.moving.shift(p, later, numbers.heeds)
         if self.steady.outer.any():
             offset = model.offset(x, target[: model.state_dim]) * self.steady.outer.astype(float)
             share = 1 / ca.fmax(ca.norm_inf(numbers.demand @ offset), 1)
             target = target + ca.vertcat((1 - share) * offset, np.zeros(model.input_dim))
         return numbers._replace(target=target)
 
-    def scores(self, numbers: Numbers, x: ca.SX, debt: ca.SX, p: ca.SX, wish: ca.SX) -> Scores:
+    def scores(self, numbers: Numbers, x: ca.SX, integral: ca.SX, p: ca.SX, wish: ca.SX) -> Scores:
         model, unit = self.scaling.model, self.scaling.input_scale
         at_rest = numbers.target[model.state_dim :]
         middle = model.successor(ca.vertcat(x, at_rest, p))
-        actions = [wish, *self.options(at_rest + numbers.gain @ self.error(numbers, middle, debt))]
+        actions = [wish, *self.options(at_rest + numbers.gain @ self.error(numbers, middle, integral))]
         changes = [(action - at_rest) * (1 / unit) for action in actions]
         work = len(actions) * model.successor.n_instructions()
         if is_exact := len(actions) <= 4 or work <= _MOST_INSTRUCTIONS_TO_TRY_ALL:
@@ -116,19 +126,24 @@ class Feedback:
         else:
             successors = [middle + constant(self._effects, x) @ change for change in changes]
         costs = [
-            ca.sumsqr(self.error(numbers, successor, debt)) + numbers.input_weight * ca.sumsqr(change)
+            ca.sumsqr(self.error(numbers, successor, integral)) + numbers.input_weight * ca.sumsqr(change)
             for successor, change in zip(successors, changes, strict=True)
         ]
         return Scores(actions, costs, successors, is_exact)
 
     def options(self, ideal: ca.SX) -> list[Any]:
         """All the actions if they are few. Else some far apart, and on a grid the one nearest to `ideal`."""
-        menu = self.menu
-        if len(menu.distinct) <= FEW_ACTIONS or not menu.is_grid:
-            return list(menu.points[sorted(menu.spread(_MOST_OPTIONS))])
-        nearest = ca.vertcat(*map(nearest_level, ca.vertsplit(ideal), menu.levels))
-        return [nearest, *menu.points[menu.spread(FEW_ACTIONS)]]
+        actions = self.actions
+        if len(actions.distinct) <= FEW_ACTIONS or not actions.is_grid:
+            return list(actions.points[sorted(actions.far_apart(_MOST_OPTIONS))])
+        nearest = ca.vertcat(*map(nearest_level, ca.vertsplit(ideal), actions.levels))
+        return [nearest, *actions.points[actions.far_apart(FEW_ACTIONS)]]
 
-    def error(self, numbers: Numbers, state: ca.SX, debt: ca.SX) -> ca.SX:
+    def error(self, numbers: Numbers, state: ca.SX, integral: ca.SX) -> ca.SX:
         model = self.scaling.model
-        return numbers.root @ model.offset(state, numbers.target[: model.state_dim]) + debt
+        offset = model.offset(state, numbers.target[: model.state_dim])
+        return numbers.root @ (offset + constant(self._effects, state) @ integral)
+
+    def integrated(self, numbers: Numbers, state: ca.SX, integral: ca.SX) -> ca.SX:
+        """The errors so far, as an input of one switch at most. Making up for them zeroes a mean speed."""
+        return clipped(numbers.integrator @ self.error(numbers, state, integral), self.spacing)

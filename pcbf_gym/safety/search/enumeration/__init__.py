@@ -1,0 +1,1 @@
+"""The search for a finite set of actions: plans are tried in turn, nearest action first."""
