@@ -80,6 +80,11 @@ class Retired:
         record.arguments = arguments
         return record
 
+    def __setstate__(self, state: Any) -> None:
+        """Slots come as a second dictionary. A frozen class gives a list instead, which nothing reads."""
+        for part in state if isinstance(state, tuple) else [state]:
+            vars(self).update(part if isinstance(part, dict) else {})
+
 
 def keep_old_names() -> None:
     """Call once the package is imported. Nothing more is imported until an old name is asked for."""
