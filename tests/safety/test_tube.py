@@ -111,7 +111,9 @@ def test_at_rest_the_tube_along_a_plan_is_that_of_the_linearised_plant():
     problem = SafetyFilter(plant, 20, "steady_state")._engine.problem
     tube = Tube(linearisation := Linearisation(problem))
     linearisation.update(), tube.update()
-    np.testing.assert_allclose(tube.margins, problem.margins, rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(tube.margins.exact, problem.margins.exact, rtol=1e-6, atol=1e-12)
+    more_for_rounding = tube.margins.aimed - problem.margins.aimed  # a bound stands in for that sum
+    assert more_for_rounding.min() > -1e-9 and more_for_rounding.max() < 1e-5
     linearisation.plan[:, 0], linearisation.plan[:, 2] = 0.9, -np.sin(0.9) / 2
     linearisation.update(), tube.update()
     assert np.abs(tube.margins.exact - problem.margins.exact).max() > 1e-3
