@@ -146,11 +146,11 @@ class Tail(Record):
     def _write_peaks(self) -> None:
         count = len(self.rises)
         for span in range(len(self.starts)):
-            peaks = self._terminal[span * count : (span + 1) * count]
-            peaks[:] = -math.inf
-            for stage in range(self.starts[span], self.span_stop(span, self.length)):
-                for row in range(count):
-                    peaks[row] = np.maximum(peaks[row], self.values[stage, row])
+            for row in range(count):
+                peak = -math.inf
+                for stage in range(self.starts[span], self.span_stop(span, self.length)):
+                    peak = peak if self.values[stage, row] <= peak else self.values[stage, row]
+                self._terminal[span * count + row] = peak
         self.set_arrival(self.has_arrived)
 
 

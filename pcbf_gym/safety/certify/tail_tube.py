@@ -11,14 +11,12 @@ from pcbf_gym.arrays import Array
 from pcbf_gym.compile.lanes import padded, summed
 from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.compile.sweep import Sweep, repeated
+from pcbf_gym.safety.certify.carried_errors import CarriedErrors
 from pcbf_gym.safety.certify.linearisation import Linearisation, backup_gain
 from pcbf_gym.safety.certify.propagation import covariance_step, error_step, rounding_growth
-from pcbf_gym.safety.certify.settling import next_look, rise_to_come
+from pcbf_gym.safety.certify.settling import MOST_STEPS, next_look, rise_to_come
 from pcbf_gym.safety.certify.tail import Tail, tail_rows
 from pcbf_gym.safety.design.margins import Margins, margins_from
-
-# Each error is carried to each later stage, so the work grows with the square of this.
-_MOST_DISTURBED_STEPS = 4_000
 
 
 class TailTube(Record):
@@ -47,7 +45,7 @@ class TailTube(Record):
             tail_rows(problem.model),
         )
         assert check is not None
-        self.tail, self._horizon, self._is_disturbed = tail, problem.horizon, errors.size > 0
+        self.tail, self._is_disturbed = tail, errors.size > 0
         self._must_settle = self._is_disturbed and check.must_settle and not check.is_creeping
         self._creep, self._drifts = float(check.creep), np.isin(rows, check.drifting_rows).astype(float)
         self._values, self._jacobian, self._n = values, linearisation.terminal_jacobian, n
@@ -66,8 +64,9 @@ class TailTube(Record):
         self._linearise = Sweep(self._linearised, {"z": tail.stages, **carried}, writes | carried)
 
         count = (problem.horizon + most) * self._is_disturbed
-        self._errors, self._growth = padded(n * n, count), padded(len(rows), count)
+        self._errors, self._growth = CarriedErrors(n, count), padded(len(rows), count)
         self._carry = self._carrying(loops, closed_rows) if self._is_disturbed else self._linearise
+        self._counts = self._carry.inner_counts
         self._totals, self._latest = np.zeros((2, most, len(rows)))
         self._ages = np.zeros(most)
         self._squares, self._levels = squares, np.zeros((most, 3 * len(rows)))
@@ -79,12 +78,12 @@ class TailTube(Record):
     def update(self) -> None:
         self._covariance[:] = self._first_covariance
         self._transition[:] = self._identity
-        for entry in range(len(self._first_errors)):
-            self._errors[entry, : self._horizon] = self._first_errors[entry]
+        if self._is_disturbed:
+            self._errors.begin(self._first_errors)
         self.length = 0
-        self._extend(self.tail.length)
+        self._extend(self.tail.length if self._is_disturbed else self.tail.covered)
         while self._must_settle and self.tail.has_arrived and not self._has_settled():
-            if self.length >= _MOST_DISTURBED_STEPS:
+            if self.length >= MOST_STEPS:
                 self.tail.set_arrival(False)
             else:
                 self._extend(next_look(self.length))
@@ -109,10 +108,9 @@ class TailTube(Record):
         self.length = stop
 
     def _add_disturbances(self, stage: int) -> None:
-        count = self._horizon + stage
+        count = self._counts[stage] = self._errors.count
         self._carry.run_range(stage, stage + 1)
-        for entry in range(len(self._identity)):
-            self._errors[entry, count] = self._identity[entry]
+        self._errors.add_fresh()
         for row in range(len(self._drifts)):
             is_frozen = self._drifts[row] > 0 and stage >= self.tail.covered
             self._totals[stage, row] = (
@@ -151,14 +149,21 @@ class TailTube(Record):
         """Each margin is set so that it gives the span's worst stage by its own measure."""
         count, levels = len(self._drifts), self._levels
         exact, certified, aimed, top = -math.inf, -math.inf, -math.inf, self.tail.starts[span]
+        highest, total, place = -math.inf, 0.0, span * count + row
         for stage in range(top, self.tail.span_stop(span, self.length)):
-            exact = np.maximum(exact, levels[stage, row])
-            certified = np.maximum(certified, levels[stage, count + row])
+            highest = max(highest, self.tail.values[stage, row])
+            exact, certified = max(exact, levels[stage, row]), max(certified, levels[stage, count + row])
+            total += levels[stage, 2 * count + row]
             if levels[stage, 2 * count + row] > aimed:
                 aimed, top = levels[stage, 2 * count + row], stage
-        place, value = span * count + row, self.tail.values[top, row]
-        self._values[place], self._exact[place] = value, exact - value
-        self._certified[place], self._aimed[place] = certified - value, aimed - value
+        # Without disturbances the tube ends where the rows are all but at their peaks. The rest is added.
+        value = self.tail.values[top, row] + 0 * total  # unlike max, the sum keeps a NaN
+        self._values[place] = value + max(self._values[place] - highest, 0.0)
+        self._exact[place], self._certified[place], self._aimed[place] = (
+            exact - value,
+            certified - value,
+            aimed - value,
+        )
         self._jacobian[place, : self._n] = self._gradients[top * count + row]
 
     def _linearised(self, z: ca.SX, covariance: ca.SX, transition: ca.SX) -> dict[str, ca.SX]:
@@ -182,15 +187,15 @@ class TailTube(Record):
         }
 
     def _carrying(self, loops: Array, closed_rows: Array) -> Sweep:
-        n, most, count = self._n, len(loops), self._errors.shape[1]
-        errors = repeated(np.moveaxis(self._errors.reshape(n, n, count), -1, 0), most)
+        n, most, count = self._n, len(loops), self._growth.shape[1]
+        errors = repeated(np.moveaxis(self._errors.matrices.reshape(n, n, count), -1, 0), most)
 
         def stage(error: ca.SX, loop: ca.SX, rows: ca.SX) -> dict[str, ca.SX]:
             return error_step(self._problem, loop @ error, rows @ error)
 
         reads = {"error": errors, "loop": repeated(loops, count, 1), "rows": repeated(closed_rows, count, 1)}
         writes = {"error": errors, "growth": repeated(self._growth.T, most)}
-        return Sweep(stage, reads, writes, self._horizon + np.arange(most))
+        return Sweep(stage, reads, writes, np.zeros(most))
 
     def _with_margins(
         self, values: ca.SX, total: ca.SX, latest: ca.SX, squares: ca.SX, offsets: ca.SX, age: ca.SX
