@@ -328,6 +328,7 @@ def _engine(plant: Plant, terminal: TerminalChoice | None, horizon: int | None, 
     terminal = _terminal_choice(plant, terminal, options)
     if model_of(plant).actions is not None:
         return discrete_engine(model_of(plant), terminal, horizon, options)
+    options = dataclasses.replace(options, may_lengthen=horizon is None and model_of(plant).is_driven)
     return planning_for(design(model_of(plant), terminal, horizon, options))
 
 

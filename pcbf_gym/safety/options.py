@@ -36,6 +36,7 @@ class Options:
     lyapunov_rate: float
     on_unrecoverable: str
     time_limit: float | None = None
+    may_lengthen: bool = False  # whether the horizon was chosen for the typical parameters
 
     @classmethod
     def checked(cls, plant: Plant, **given: Any) -> Options:

@@ -21,6 +21,7 @@ from pcbf_gym.safety.design.horizon import HORIZONS
 from pcbf_gym.safety.design.margins import RESERVE
 from pcbf_gym.safety.design.planning_problem import horizon_note, shared_problem
 from pcbf_gym.safety.design.problem import Problem
+from pcbf_gym.safety.design.weakening import Weakening
 from pcbf_gym.safety.engine import Memory
 from pcbf_gym.safety.options import horizon_limit
 from pcbf_gym.safety.planner import ContinuousPlanner
@@ -59,6 +60,8 @@ class Planning:
             space.memory.data,
         )
         self._answer = space.answer
+        is_open = problem.options.may_lengthen and not problem.terminal.steps
+        self._weakening = Weakening(problem) if is_open else None
         give_lock(self)
         rounding = np.abs(problem.sources.rounding.segments).sum(axis=1) * problem.scaling.state_scale
         self.allowed_error = rounding + problem.options.margin + _misreading(problem)
@@ -143,6 +146,8 @@ class Planning:
         if len(forecast) > self.horizon + 1:
             forecast = without_repeats(forecast)
         steps, planning = max(len(forecast) - 1, least_steps), self
+        if self._weakening is not None:
+            steps = max(steps, self._weakening.steps_for(forecast[-1]))
         if steps > self.horizon:
             horizon = _horizon_for(steps, horizon_limit(self.problem.model))
             if horizon not in self._longer:

@@ -46,3 +46,25 @@ def test_a_best_effort_violates_no_more_than_the_proposal_would():
         alone.append(plant.step(alone[-1], [23, 23], [70.0]))
     assert results[-1].status == "unrecoverable"
     assert plant.violation(states).sum() <= plant.violation(np.array(alone)).sum() * (1 + 1e-3)
+
+
+@pytest.mark.parametrize("grip", [1.0, 4.0])
+def test_the_automatic_horizon_suits_weaker_inputs_than_the_typical_ones(grip):
+    plant = Plant.discrete(
+        lambda x, u, p: [x[0] + 0.04 * x[1], x[1] + p[0] * u[0] / 25],
+        state_set=box([-1, -1], [1, 1]),
+        input_set=box(-1, 1),
+        parameters=[4.0],
+    )
+    states, results = drive(SafetyFilter(plant), [-0.9, 0], lambda x: [1], 40, lambda k: [grip])
+    assert always_safe(results) and states[:, 1].max() > 0.99
+
+
+def test_the_automatic_horizon_suits_a_speed_that_stops_at_zero():
+    plant = Plant.discrete(
+        lambda x, u: [x[0] + 0.02 * x[1], np.maximum(x[1] + u[0] / 24, 0)],
+        state_set=box([-0.1, -0.1], [1, 1]),
+        input_set=box(-1, 1),
+    )
+    states, results = drive(SafetyFilter(plant), [0, 0], lambda x: [1], 40)
+    assert always_safe(results) and states[:, 1].max() > 0.99

@@ -16,6 +16,8 @@ from pcbf_gym.safety.design.lqr import Regulator
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.design.scaling import Scaling
 
+_ROOM_FOR_FEEDBACK = 0.25  # of a half-width; with less, it fades, so that margins do not jump
+
 
 class Linearisation:
     """Write into `plan`, call `update()`, and read the other arrays, which are in scaled units.
@@ -85,7 +87,7 @@ class Linearisation:
         def stage(z: ca.SX, following: ca.SX) -> dict[str, ca.SX]:
             successor, slope, rows, row_jacobians = model.local_function(z)
             return {
-                **({} if model.backup is None else {"gain": backup_gain(scaling, z)}),
+                **({} if model.backup is None else {"gain": _free_stage_gain(scaling, z)}),
                 "gaps": model.offset(successor, following) / scaling.state_scale,
                 "values": rows / scaling.widths,
                 "jacobians": slope * (scaling.scale / scaling.state_scale[:, None]),
@@ -124,6 +126,21 @@ def backup_gain(scaling: Scaling, z: ca.SX) -> ca.SX:
     model = scaling.model
     x, p = z[: model.state_dim], z[model.size :, 0]
     return ca.jacobian(tamed(model.backup)(x, p), x) * (scaling.state_scale / scaling.input_scale[:, None])
+
+
+def _free_stage_gain(scaling: Scaling, z: ca.SX) -> ca.SX:
+    """Where the backup would saturate but the plan's input has room, the gain that the backup has at rest.
+
+    Otherwise errors would pile up unanswered, and then ask more of the inputs than they have.
+    """
+    model, n = scaling.model, scaling.model.state_dim
+    gain, stage = backup_gain(scaling, z), model.symbol()
+    at_rest = ca.Function("gain", [stage], [backup_gain(scaling, stage)])(scaling.stage)
+    room = (
+        ca.fmin(z[n : model.size] - model.low[n:], model.high[n:] - z[n : model.size]) / scaling.input_scale
+    )
+    share = (ca.sum2(ca.fabs(gain)) == 0) * ca.fmin(ca.fmax(room / _ROOM_FOR_FEEDBACK, 0), 1)
+    return gain + ca.diag(share) @ ca.sparsify(at_rest)
 
 
 def riccati(

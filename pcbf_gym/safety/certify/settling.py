@@ -15,10 +15,11 @@ from pcbf_gym.safety.tolerances import FLOAT64_NOISE
 FIRST_LOOK, MOST_STEPS = 16, 10_000  # of a tail
 # After this many steps it is enough that peaks no longer rise: light damping would take ten times as long.
 _LONG = 1_000
-# A converging peak may still move this much in a quarter. That grows with the square of the steps beyond the
-# second number, since a slower mode has had that much longer to show.
+# A converging peak may still move this much in a quarter: of a unit, or of its whole way. That grows with the
+# square of the steps beyond the second number, since a slower mode has had that much longer to show.
 _NEARLY_THERE, _PATIENCE = 1e-4, 256.0
 _MOST_RATIO = 0.5  # of one quarter's rise to the last one's; in half a quarter it is the root of this
+_SLOWEST_RATIO, _SAME_RATIO = 0.85, 1.02  # a logarithm has a ratio of 0.71, and 6% more in its last half
 _SMOOTH = 0.02  # of the gap between a smooth peak and its samples, what a parabola through them misses
 _UNIFORM = 1e-6  # relative: what rounding does to a steady motion
 
@@ -33,6 +34,11 @@ def rise_to_come(signals: Rows, column: int, side: float, steps: int, creep: flo
 
     `creep` is a rise in each step that does not count, since it is rounding.
     """
+    return rise_within(signals, column, side, steps, creep, 0.0)
+
+
+def rise_within(signals: Rows, column: int, side: float, steps: int, creep: float, tolerance: float) -> float:
+    """The same, where a peak that converges is near enough once it moves by less than `tolerance`."""
     width = steps // 4
     top = _highest(signals, column, side, steps - width, steps)
     last = _peak(signals, column, side, top, steps)
@@ -42,18 +48,24 @@ def rise_to_come(signals: Rows, column: int, side: float, steps: int, creep: flo
         return between_samples
     if top == steps - width and change < 0:  # it falls all the way, which its other side judges
         return 0.0
-    nearly_there = _NEARLY_THERE * (1 + (steps / _PATIENCE) * (steps / _PATIENCE))
+    travel = max(abs(last - side * signals[0, column]), 1.0)
+    nearly_there = max(tolerance, _NEARLY_THERE * travel * (1 + (steps / _PATIENCE) * (steps / _PATIENCE)))
     if top < steps - 1:
         jitter = _bend(signals, column, side, top, steps) / 8 * min(_SMOOTH + steps / _LONG, 1.0)
         if change <= jitter and (-change <= jitter + nearly_there or steps >= _LONG):
             return between_samples + max(change, 0.0)
     before = middle - _peak_within(signals, column, side, steps - 3 * width, width, steps)
-    if not 0 < change <= min(nearly_there, _MOST_RATIO * before):
+    if not 0 < change <= min(nearly_there, _SLOWEST_RATIO * before):
         return math.inf
-    if top == steps - 1:  # a steady creep can hide behind a quick transient
+    ratio = change / before
+    if top == steps - 1:
         late = last - side * signals[top - width // 2, column]
-        if late > math.sqrt(_MOST_RATIO) * (change - late):
+        half_ratio = late / (change - late)
+        # A steady creep can hide behind a quick transient. A slow approach must be a single exponential.
+        if not half_ratio * half_ratio <= max(_MOST_RATIO, _SAME_RATIO * ratio):
             return math.inf
+    elif ratio > _MOST_RATIO:
+        return math.inf
     return between_samples + change * change / (before - change)
 
 

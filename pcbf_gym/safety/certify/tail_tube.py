@@ -14,9 +14,11 @@ from pcbf_gym.compile.sweep import Sweep, repeated
 from pcbf_gym.safety.certify.carried_errors import CarriedErrors
 from pcbf_gym.safety.certify.linearisation import Linearisation, backup_gain
 from pcbf_gym.safety.certify.propagation import covariance_step, error_step, rounding_growth
-from pcbf_gym.safety.certify.settling import MOST_STEPS, next_look, rise_to_come
+from pcbf_gym.safety.certify.settling import MOST_STEPS, next_look, rise_within
 from pcbf_gym.safety.certify.tail import Tail, tail_rows
 from pcbf_gym.safety.design.margins import Margins, margins_from
+
+_NEARLY_GROWN = 0.03  # of a margin, in a quarter of the tail: well within its reserve
 
 
 class TailTube(Record):
@@ -81,7 +83,7 @@ class TailTube(Record):
         if self._is_disturbed:
             self._errors.begin(self._first_errors)
         self.length = 0
-        self._extend(self.tail.length if self._is_disturbed else self.tail.covered)
+        self._extend(self.tail.covered)
         while self._must_settle and self.tail.has_arrived and not self._has_settled():
             if self.length >= MOST_STEPS:
                 self.tail.set_arrival(False)
@@ -120,30 +122,25 @@ class TailTube(Record):
 
     def _has_settled(self) -> bool:
         """The tail itself has. What its margins may yet grow by is added to them."""
-        steps = self.length
         for row in range(len(self._drifts)):
-            if (
-                self._drifts[row] == 0
-                and rise_to_come(self._totals, row, 1.0, steps, self._creep) == math.inf
-            ):
+            if self._rise(row) == math.inf:
                 return False
         for row in range(len(self._drifts)):
-            if self._drifts[row] == 0:
-                rise = rise_to_come(self._totals, row, 1.0, steps, self._creep)
-                for stage in range(steps - steps // 4, steps):
-                    self._totals[stage, row] += rise
+            rise = self._rise(row)
+            for stage in range(self.length - self.length // 4, self.length):
+                self._totals[stage, row] += rise
         return True
+
+    def _rise(self, row: int) -> float:
+        if self._drifts[row] > 0:
+            return 0.0
+        tolerance = _NEARLY_GROWN * self._totals[self.length - 1, row]
+        return rise_within(self._totals, row, 1.0, self.length, self._creep, tolerance)
 
     def rows_that_drift(self) -> list[int]:
         """After an `update` with no row yet known to."""
-        rises = (
-            rise_to_come(self._totals, row, 1.0, self.length, self._creep) for row in range(len(self._drifts))
-        )
-        return [
-            row
-            for row, rise in zip(tail_rows(self._problem.model).tolist(), rises, strict=True)
-            if rise == math.inf
-        ]
+        rows = tail_rows(self._problem.model).tolist()
+        return [row for index, row in enumerate(rows) if self._rise(index) == math.inf]
 
     def _write_peak(self, span: int, row: int) -> None:
         """Each margin is set so that it gives the span's worst stage by its own measure."""
@@ -156,7 +153,7 @@ class TailTube(Record):
             total += levels[stage, 2 * count + row]
             if levels[stage, 2 * count + row] > aimed:
                 aimed, top = levels[stage, 2 * count + row], stage
-        # Without disturbances the tube ends where the rows are all but at their peaks. The rest is added.
+        # The tube may end where the rows are all but at their peaks. What they still rise by is added.
         value = self.tail.values[top, row] + 0 * total  # unlike max, the sum keeps a NaN
         self._values[place] = value + max(self._values[place] - highest, 0.0)
         self._exact[place], self._certified[place], self._aimed[place] = (

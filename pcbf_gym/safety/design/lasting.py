@@ -8,9 +8,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.arrays import Array
+from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.safety.certify.linearisation import Linearisation
-from pcbf_gym.safety.certify.settling import MOST_STEPS
 from pcbf_gym.safety.certify.tail import Tail, span_starts, tail_rows
 from pcbf_gym.safety.certify.tube import Tube
 from pcbf_gym.safety.design import hovering
@@ -23,7 +22,7 @@ from pcbf_gym.safety.options import Options
 logger = logging.getLogger("pcbf_gym")
 
 _SAMPLES, _SAFE_FOR = 24, 1_000  # states from which the backup is followed, having kept the bounds that long
-_SHARE_TO_ARRIVE = 0.95
+_MOST_LATE, _MOST_TOO_FAR = 0.05, 0.25  # shares of them
 _MOST_CREEP = 1e-3  # scaled units a step: anything quicker is no bias in the model, but a motion
 _SPARE_CREEP = 3.0  # times the median that is measured
 
@@ -69,27 +68,29 @@ def _weakest_needed(scaling: Scaling, steps: int) -> BackupCheck:
     states = np.vstack([scaling.rest.point[: states.shape[1]], states[:: len(states) // _SAMPLES + 1]])
     # Hovering above a bound moves the plant by about a rounding a step.
     strict = BackupCheck(True, creep=hovering.HELD * float(hovering.clearances(scaling).max()))
-    is_enough, rates = _followed(scaling, steps, strict, states)
-    if is_enough:
+    is_late, rates = _followed(scaling, steps, strict, states)
+    # If the operating point and most others last, the rest are only too far from it, and are not certified.
+    if not is_late[0] and is_late.mean() <= _MOST_TOO_FAR:
         return strict
-    rates = np.median(rates, axis=0)
+    rates = np.median(rates[is_late], axis=0)
     lenient = BackupCheck(True, _SPARE_CREEP * float(rates[rates < _MOST_CREEP].max(initial=0.0)), True)
-    return lenient if _followed(scaling, steps, lenient, states)[0] else BackupCheck(must_settle=False)
+    is_late = _followed(scaling, steps, lenient, states)[0]
+    return lenient if is_late.mean() <= _MOST_LATE else BackupCheck(must_settle=False)
 
 
-def _followed(scaling: Scaling, steps: int, check: BackupCheck, states: Array) -> tuple[bool, Array]:
-    """Whether enough tails arrive, and for the others how fast each signal's peaks still move."""
-    last, rates = scaling.stage.copy(), []
+def _followed(scaling: Scaling, steps: int, check: BackupCheck, states: Array) -> tuple[Mask, Array]:
+    """Which tails do not arrive, and how fast each signal's peaks move at the end of each."""
+    last, is_late, rates = scaling.stage.copy(), [], []
     terminal = np.zeros(len(span_starts(steps)) * len(tail_rows(scaling.model)) + 1)
     tail = Tail(scaling, steps, check, last, terminal)
     for state in states:
         last[: len(state)] = state
         tail.follow()
-        if not tail.has_arrived or (terminal.max() > 0 and tail.length > _SAFE_FOR):
-            signals = np.hstack([tail.signals, tail.values])[: min(tail.length, MOST_STEPS) // 4 * 4]
-            *_, earlier, late = (part.max(axis=0) for part in np.split(signals, 4))
-            rates.append(np.abs(late - earlier) / (len(signals) / 4))
-    return len(rates) <= (1 - _SHARE_TO_ARRIVE) * len(states), np.array(rates)
+        is_late.append(not tail.has_arrived or (terminal.max() > 0 and tail.length > _SAFE_FOR))
+        signals = np.hstack([tail.signals[: tail.length], tail.values[: tail.length]])
+        *_, earlier, late = (part.max(axis=0) for part in np.array_split(signals, 4))
+        rates.append(np.abs(late - earlier) / (len(signals) / 4))
+    return np.array(is_late), np.array(rates)
 
 
 def _drifting_rows(problem: Problem) -> tuple[int, ...]:

@@ -129,8 +129,11 @@ def _design(model: Model, choice: TerminalChoice, horizon: int | None, options: 
         chosen = _best(scaling, inset, horizon, options)
     else:
         chosen = _candidate(scaling, terminal_set(scaling, choice, inset), horizon, options)
-    if horizon is None and options.tightening:  # the inset depends on the horizon
-        return _design(model, chosen.terminal.kind if is_open else choice, chosen.horizon, options)
+    longest = max(
+        [chosen.horizon, *map(_horizon_to_stop, scaling.sides_of_a_kink() if horizon is None else ())]
+    )
+    if horizon is None and (options.tightening or longest > chosen.horizon):  # the inset depends on it
+        return _design(model, chosen.terminal.kind if is_open else choice, longest, options)
     return require_withstands(Problem(scaling, chosen.horizon, chosen.terminal, options))
 
 
@@ -181,11 +184,15 @@ def _unmeasured(
 def _measured(scaling: Scaling, horizon: int | None) -> Scaling:
     """Units that suit a long horizon if one is needed, and no larger than the viable states are."""
     if horizon is None:
-        calm, steady = _undisturbed(scaling), steady_states(scaling, np.zeros(scaling.model.row_count))
-        horizon = Survey(calm, steady).enough_horizon(directions(calm))
+        horizon = _horizon_to_stop(scaling)
     steps = horizon if horizon > ORDINARY_HORIZON else SHORTEST_REACH
     scaling = scaling.scaled_for(steps)
     return scaling.scaled_for(steps, Survey(_undisturbed(scaling), None).half_extents(steps))
+
+
+def _horizon_to_stop(scaling: Scaling) -> int:
+    calm, steady = _undisturbed(scaling), steady_states(scaling, np.zeros(scaling.model.row_count))
+    return Survey(calm, steady).enough_horizon(directions(calm))
 
 
 def _undisturbed(scaling: Scaling) -> Scaling:

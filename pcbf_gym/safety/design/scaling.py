@@ -29,6 +29,7 @@ _DEAD_SLOPE = 1e-3
 _HARDLY_MOVED = 1e-3
 _FINEST_RESOLUTION = 0.01  # keeps the least margin ten times above what the solvers leave over
 _BLOWN_UP = 1e6  # times a state's size: a run that gets so far shows the integrator, not the plant
+_HAIR, _KINK = 1e-10, 0.1  # over so short a way, no smooth Jacobian changes by so much
 _SIMULATIONS, _SAMPLES = 32, 16
 
 
@@ -94,6 +95,14 @@ class Scaling:
         offsets = np.random.default_rng(0).uniform(-1, 1, (0 if model.is_linear else _SAMPLES, model.size))
         found = map(model.local, (self.rest.point + offsets * self.scale).clip(model.low, model.high))
         return [self._local, *(local for local in found if np.isfinite(local.successor_jacobian).all())]
+
+    def sides_of_a_kink(self) -> list[Scaling]:
+        """If rest lies on a kink, as where a speed stops at zero: this scaling a hair to either side."""
+        nudge = _HAIR * self.scale * np.random.default_rng(0).uniform(0.5, 1, self.model.size)
+        sides = [
+            replace(self, rest=Rest(self.rest.point + sign * nudge, self.rest.settled)) for sign in (1, -1)
+        ]
+        return [side for side in sides if np.abs(side.jacobians - self.jacobians).max() > _KINK]
 
     @cached_property
     def steepest_state_jacobians(self) -> Array:
