@@ -163,10 +163,12 @@ def discrete_engine(
 def _shared_design(
     model: Model, options: Keyed[Options], backup: Keyed[Any], horizon: int | None, steps: int | None
 ) -> Design:
-    """The many filters of one plant share it, and its one warning."""
+    """The many filters of one plant share it, and its warnings."""
     found = design(model, options.value, backup.value, horizon, steps)
     if warning := doubt(found):
         logger.warning(warning)
+    if not is_compiled(Step(Enumeration(found, 1)).run):  # which also keeps compiling out of the first step
+        logger.warning(how_loops_run([False]))
     return found
 
 

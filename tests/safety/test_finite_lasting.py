@@ -175,3 +175,9 @@ def test_a_circling_vehicle_that_errors_can_shift_warns_and_stays_inside(caplog)
     safety = SafetyFilter(GLIDER.replace(disturbance_set=Polytope.box([0, 0, -0.004], [0, 0, 0.004])))
     assert "under the errors" in caplog.text and "is an assumption" in caplog.text
     assert run(safety, [0, 0, 0], [0], 400, push=towards_the_wall)[0][:, 0].max() > 2.5
+
+
+def test_an_agent_that_has_parked_at_the_wall_can_leave():
+    cart = random_cart(36)  # its uneven actions chatter wider than the gap that is left
+    positions = hostile_run(cart, shield(cart), seed=0)[0][:, 0]
+    assert positions.max() > 0.999 * WALL and positions[-1] < 0

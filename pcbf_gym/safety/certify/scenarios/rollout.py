@@ -145,12 +145,11 @@ class Rollout(Record):
     @routine
     def start(self) -> None:
         trial, candidate = self.trial, self.trial.candidate
-        m = len(self.action)
         for i in range(len(trial.state)):
             self.state[i, :] = trial.state[i]
-        for i in range(len(self.policy_state)):
-            afresh = 0.0 if i < m else trial.state[i - m]  # no integral error, and the anchor right here
-            self.policy_state[i, :] = trial.script.policy_state[i] if candidate.resumes else afresh
+        self._restart_policy()
+        for i in range(len(self.policy_state) if candidate.resumes else 0):
+            self.policy_state[i, :] = trial.script.policy_state[i]
         self.rounding[:] = 0.0
         self.costs[:] = 0.0
         self.has_arrived[:] = 0.0
@@ -166,12 +165,20 @@ class Rollout(Record):
     def advance(self) -> None:
         self._set_stage(self.steps)
         self.sweep.run()
+        if self.steps + 1 < self.trial.candidate.hold_end:  # it must not undo what the plan has chosen
+            self._restart_policy()
         self._record(self.steps)
         self.steps += 1
         if self.slack[: self.lanes[0]].any():
             self.cost, self.last_slack = self.costs[: self.lanes[0]].max(), self.steps
         if self.steps == 2:
             self.early_cost = self.cost
+
+    def _restart_policy(self) -> None:
+        """No integral error, and the anchor right here."""
+        inputs = len(self.action)
+        self.policy_state[:inputs] = 0.0
+        self.policy_state[inputs:] = self.state[: len(self.policy_state) - inputs]
 
     def _set_stage(self, stage: int) -> None:
         trial = self.trial

@@ -27,7 +27,7 @@ from pcbf_gym.safety.design.discrete.moving_target import LEADS
 from pcbf_gym.safety.design.discrete.refusal import Failure, longest_run, refusal
 from pcbf_gym.safety.design.discrete.sampling import BUDGET, Sampler, sample_states
 from pcbf_gym.safety.design.discrete.steady import any_scaling
-from pcbf_gym.safety.design.discrete.survey import Survey, chosen_policies, stopping_time, surveyed
+from pcbf_gym.safety.design.discrete.survey import Survey, chosen_policies, rescuers, stopping_time, surveyed
 from pcbf_gym.safety.design.discrete.tuning import Policy, backup_policy, policies_to_try
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.options import Options
@@ -158,8 +158,11 @@ class _Designer:
         if choice.arrivals is None and sampler.lanes < len(self.simulation.scenarios):
             sampler = self._sampler()
             if _share_certified(sampler, choice) < _KEPT_BY_THE_RESERVE:
-                return self._choice(sampler, states)
-        return choice
+                choice = self._choice(sampler, states)
+        dropped = states[len(choice.survey.states) :]
+        more = rescuers(sampler, dropped, choice.usual, len(self.policies), choice.most_steps)
+        spares = [index for index in dict.fromkeys(more[1:] + choice.spares) if index not in more[:1]]
+        return choice._replace(families=choice.families + more[:1], spares=spares)
 
     def _samples(self) -> Array:
         states, nominal = sample_states(self.scaling, _SAMPLES), self._sampler(lanes=1)
@@ -269,7 +272,7 @@ class _Designer:
     def find_regions(self, choice: _Choice, reserved: Reserve) -> None:
         if self.stage.has_regions and self.stage.watched.any() and not self.simulation.ending.steps:
             sampler, n = self._sampler(reserved), self.scaling.model.state_dim
-            for index in choice.useful[:2]:
+            for index in choice.usual[:2]:
                 target = self.policies[index].numbers[:n]
                 find_region(sampler, index, target, self.stage.watched, choice.safe_states, choice.most_steps)
 

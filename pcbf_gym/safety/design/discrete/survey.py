@@ -11,7 +11,7 @@ import numpy as np
 from pcbf_gym.arrays import Array, Indices, Mask
 from pcbf_gym.safety.certify.scenarios.rollout import ARRIVES, LOST, MOST_STEPS, TOO_COSTLY
 from pcbf_gym.safety.design.discrete.sampling import BUDGET, Sampler
-from pcbf_gym.safety.design.discrete.tuning import Policy
+from pcbf_gym.safety.design.discrete.tuning import MIDDLE, Policy
 
 
 class _Round(NamedTuple):
@@ -33,6 +33,7 @@ _LEAST_GAIN = 0.01  # of the safe samples, for a further policy that is no slowe
 _PRICE_OF_LENGTH = (
     0.08  # a policy that takes e times as long to arrive must make this share more samples safe
 )
+_GLANCE = 128  # steps in which most failures show
 _PAIRS, _HALVINGS = 12, 6
 _LATE_SHARE = 0.02  # of failures may come after the stopping time
 _FEWEST_STEPS = 10
@@ -123,9 +124,19 @@ def chosen_policies(
     lengths = np.where(is_safe, survey.steps, 0).sum(axis=1) / np.maximum(is_safe.sum(axis=1), 1)
     useful = _most_useful(is_safe, lengths)
     families = [index for index in _one_of_each_family(survey, policies) if index not in useful]
+    if all(policies[index].purpose != MIDDLE for index in useful + families):
+        # A policy that stays by a bound chatters into it, and so would keep the agent from leaving.
+        families = _best_to_the_middle(survey, policies) + families
     others = _most_useful(is_safe, np.ones(len(policies))) + _ranked(survey.survives, is_safe)
     spares = [index for index in dict.fromkeys(others) if index not in useful + families]
     return useful, families, spares[:_MOST_SPARES]
+
+
+def _best_to_the_middle(survey: Survey, policies: list[Policy]) -> list[int]:
+    ranked = _ranked(survey.survives, survey.arrives)
+    return [index for index in ranked if policies[index].purpose == MIDDLE and survey.arrives[index].any()][
+        :1
+    ]
 
 
 def _most_useful(is_safe: Mask, lengths: Array) -> list[int]:
@@ -154,6 +165,20 @@ def _one_of_each_family(survey: Survey, policies: list[Policy]) -> list[int]:
         members = [index for index, policy in enumerate(policies) if policy.family == family]
         found += [index for index in members if 0 < merits[index] >= merits[members].max() / 2][:1]
     return found
+
+
+def rescuers(sampler: Sampler, states: Array, usual: list[int], count: int, most_steps: int) -> list[int]:
+    """Those of the `count` policies that arrive from most states where the usual ones fail.
+
+    Failing is quick, so this can look at the many states that a survey had to drop.
+    """
+    survives, limit = np.zeros((count, len(states)), bool), sampler.work + BUDGET / 2
+    for column, state in enumerate(states):
+        if sampler.work < limit and all(sampler.outcome(state, i, _GLANCE).fails for i in usual):
+            for policy in range(count):
+                survives[policy, column] = not sampler.outcome(state, policy, _GLANCE).fails
+    found = _most_useful(survives, np.ones(count))
+    return [i for i in found if sampler.outcome(states[survives[i].argmax()], i, most_steps).arrives]
 
 
 def stopping_time(sampler: Sampler, survey: Survey, policy: int, beyond: Array, most_steps: int) -> int:

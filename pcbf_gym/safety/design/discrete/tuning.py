@@ -25,7 +25,7 @@ _SWINGS = (0.6, 0.35)  # shares of their room that inner states may use on the w
 _SHARES_OF_THE_WAY = (1.0, 0.9, 0.7, 0.4)  # from the middle to the last steady state
 _LEASHES = (0.1, 1.0)  # in scaled units
 _MOST_ENDS = 4
-_MIDDLE, _END, _STOPS = "steers to the middle", "steers to one end of the range", "stops where it is"
+MIDDLE, _END, _STOPS = "steers to the middle", "steers to one end of the range", "stops where it is"
 BACKUP = "the given backup"
 _STOPPING_FAMILY = -1
 
@@ -58,7 +58,7 @@ def policies_to_try(feedback: Feedback, has_errors: bool) -> Iterator[Policy]:
     costs = [steady.unrest + each * sliding for each in _POSITION_WEIGHTS[: None if has_both else 1]]
     swings = [*_SWINGS * bool(steady.outer.any()), np.inf]
     for swing, weights, input_weight in itertools.product(swings, costs, _INPUT_WEIGHTS):
-        yield Policy(_MIDDLE, _numbers(feedback, _Aim(weights, input_weight, swing=swing)))
+        yield Policy(MIDDLE, _numbers(feedback, _Aim(weights, input_weight, swing=swing)))
     if has_both:
         yield from _stopping(feedback, costs, has_errors)
     for action in feedback.actions.points[feedback.actions.far_apart(FEW_ACTIONS)]:
@@ -88,7 +88,7 @@ def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
     """Samples have the typical parameters, so they cannot tell what a forecast will call for."""
     steady, moving = feedback.steady, feedback.moving
     for lead in range(2, len(LEADS)) if moving.follows_bounds else ():
-        yield Policy(_MIDDLE, _numbers(feedback, aim._replace(lead=lead)), lead)
+        yield Policy(MIDDLE, _numbers(feedback, aim._replace(lead=lead)), lead)
     shares = _SHARES_OF_THE_WAY if moving.moves else _SHARES_OF_THE_WAY[-2:-1]
     for (index, end), share in itertools.product(enumerate(steady.ends()[:_MOST_ENDS]), shares):
         family = len(LEADS) + index if moving.moves else None

@@ -16,7 +16,8 @@ from pcbf_gym.safety.search.enumeration.ranking import Ranking
 from pcbf_gym.safety.step import Answer, Request
 
 # The tails that can follow an action are numbered: the usual policies, then these, then the spare policies.
-_RESUMED, _BY_ROTE, _HELD, _OTHER_TAILS = range(4)
+_RESUMED, _BY_ROTE, _REPEATED, _HELD, _OTHER_TAILS = range(5)
+_REPEATS = 4  # steps of one action: enough to get clear of a bound, next to which a policy could not chatter
 _SEARCHED = -1  # the local search's own plan
 
 
@@ -134,6 +135,9 @@ class Enumeration(Record):
         candidate, stored, kind = self.trial.candidate, self.stored, tail - self.policy_count
         if kind < 0 or kind >= _OTHER_TAILS:
             candidate.hand_over(action, tail if kind < 0 else tail - _OTHER_TAILS)
+            return True
+        if kind == _REPEATED:
+            candidate.amend(action, 1, action, min(_REPEATS, self.horizon), 0)
             return True
         if kind == _HELD:
             candidate.hold(action)
