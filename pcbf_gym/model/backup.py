@@ -20,6 +20,7 @@ _ROUNDING = 1e-6  # in half-widths: a policy may saturate at a bound that is wri
 
 
 class _HasRules(Protocol):
+    dynamics: ca.Function
     parameters: Array | None
     _rules: Rules
 
@@ -32,12 +33,22 @@ def traced_backup(terminal: Terminal, plant: _HasRules) -> ca.Function:
         raise ValueError(f"The backup returns {policy.numel_out(0)} values for {rules.input_set.dim} inputs.")
     rng, region = np.random.default_rng(0), outer_polytope(rules.state_set)
     states = np.vstack([sample_around(region, rng) for _ in range(_ROUNDS_OF_SAMPLES)])
+    if rules.actions is not None:
+        states = _reached(plant, states, rules.actions, rng)
     states = states[rules.violation(states) == 0]
     if len(states):
         inputs = policy(states.T, rules.parameters).full().T
         _require_in_input_set(rules, states, inputs)
         _require_ever_allowed(rules, policy, states, inputs)
     return policy
+
+
+def _reached(plant: _HasRules, states: Array, actions: Array, rng: np.random.Generator) -> Array:
+    """After some actions. A state that remembers one, as a switch does, then has a value that occurs."""
+    for _ in range(states.shape[1]):
+        given = states.T, rng.choice(actions, len(states)).T, plant._rules.parameters
+        states = plant.dynamics(*given[: plant.dynamics.n_in()]).full().T
+    return states[np.isfinite(states).all(axis=1)]
 
 
 def _require_in_input_set(rules: Rules, states: Array, inputs: Array) -> None:

@@ -131,7 +131,7 @@ def test_a_backup_is_judged_from_states_that_can_occur():
         ]
 
     def thermostat(x):
-        return [np.where(x[2] < 5, np.where(x[1] > 0.5, 1, 0), np.where(x[0] < 21.5, 1, 0))]
+        return [np.where(x[2] < 5, x[1], np.where(x[0] < 21.5, 1, 0))]
 
     def too_soon(x, u):
         return [np.abs(u[0] - x[1]) * (5 - x[2])]
