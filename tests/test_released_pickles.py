@@ -7,12 +7,14 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pcbf_gym
 from pcbf_gym import moved
+from pcbf_gym.safety.released import released_arguments
 from tests.needs import vector_api
 from tests.pickled import ENVIRONMENTS, FILTERS, VALUES, answer
 
@@ -51,6 +53,12 @@ def test_a_filter_is_rebuilt_with_its_terminal_set_and_options(name):
 
 def test_a_filter_keeps_the_horizon_and_the_backend_that_it_was_given():
     assert loaded("filter with options").describe().startswith("Horizon 7, reference backend")
+
+
+def test_a_discrete_filter_says_when_its_backup_is_lost(caplog):
+    engine = moved.Retired(SimpleNamespace(horizon=5, terminal=SimpleNamespace(kind="backup")))
+    assert released_arguments(pcbf_gym.plants.cartpole_discrete(), SimpleNamespace(), engine)["horizon"] == 5
+    assert "build the filter again" in caplog.text
 
 
 @numpy_2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import casadi as ca
@@ -9,12 +10,20 @@ import casadi as ca
 from pcbf_gym.model import FiniteSet, Plant, Terminal
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 
+logger = logging.getLogger("pcbf_gym")
+
 
 def released_arguments(plant: Plant, options: Any, engine: Any) -> dict[str, Any]:
     """The engine and its parts are `Retired` records. A delay, if any, is in the plant already."""
     arguments = vars(options) | {"plant": plant, "delay": 0}
     if isinstance(plant.input_set, FiniteSet):
-        return arguments
+        (design,) = engine.arguments
+        if design.terminal.kind == "backup" and not has_backup(plant.terminal):
+            logger.warning(
+                "An earlier release pickled this filter, and kept its backup only as compiled steps, "
+                "so it now chooses its own policies. To use the backup, build the filter again."
+            )
+        return arguments | {"horizon": design.horizon}
     scaling, horizon, terminal, _ = engine.arguments
     return arguments | {"horizon": horizon, "terminal": _choice(plant, terminal, scaling.model.backup)}
 
