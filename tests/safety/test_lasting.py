@@ -132,3 +132,8 @@ def test_a_signal_has_settled_only_if_its_peaks_have_a_limit(signal, limit):
     assert has_settled(signal[:, None], 0, 400, 0.0) == (limit < inf)
     found = signal[300:].max() + rise_to_come(signal[:, None], 0, 1.0, 400, 0.0)
     assert found == pytest.approx(limit, abs=1e-3) or (limit == 6 and 6 <= found < 7)
+
+
+@pytest.mark.parametrize("phase", range(12))
+def test_an_orbit_has_settled_wherever_its_path_is_cut_off(phase):
+    assert has_settled(np.sin(np.pi / 6 * (STEPS + phase) + 0.1)[:, None], 0, 400, 0.0)

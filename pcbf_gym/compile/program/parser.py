@@ -67,7 +67,7 @@ def _definitions(module: Any) -> dict[int, ast.FunctionDef]:
     outer = ast.parse(inspect.getsource(module)).body
     nodes = [node for each in outer for node in (each.body if isinstance(each, ast.ClassDef) else [each])]
     functions = (node for node in nodes if isinstance(node, ast.FunctionDef))
-    return {min(each.lineno for each in (node, *node.decorator_list)): node for node in functions}
+    return {min([node.lineno, *(each.lineno for each in node.decorator_list)]): node for node in functions}
 
 
 def _as_words(value: Value) -> Words:

@@ -40,8 +40,11 @@ def rise_to_come(signals: Rows, column: int, side: float, steps: int, creep: flo
 def rise_within(signals: Rows, column: int, side: float, steps: int, creep: float, tolerance: float) -> float:
     """The same, where a peak that converges is near enough once it moves by less than `tolerance`."""
     width = steps // 4
-    top = _highest(signals, column, side, steps - width, steps)
+    top = _highest(signals, column, side, steps - width, steps - 1)
     last = _peak(signals, column, side, top, steps)
+    # The last sample has no parabola, so an orbit that ends on a crest is judged by the crest before.
+    if side * signals[steps - 1, column] > last:
+        top, last = steps - 1, side * signals[steps - 1, column]
     middle = _peak_within(signals, column, side, steps - 2 * width, width, steps)
     change, between_samples = last - middle, last - side * signals[top, column]
     if abs(change) <= width * (creep + FLOAT64_NOISE * (1 + abs(last))):

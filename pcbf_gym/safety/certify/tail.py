@@ -18,11 +18,14 @@ from pcbf_gym.model.description import Model
 from pcbf_gym.safety.certify.settling import FIRST_LOOK, MOST_STEPS, has_settled, next_look, rise_to_come
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.design.terminal.terminal_set import BackupCheck
-from pcbf_gym.safety.tolerances import FLOAT64_NOISE
+from pcbf_gym.safety.tolerances import FLOAT64_NOISE, SOLVER_EXCESS
 
 SPAN_STARTS = (0.0, 0.04, 0.12, 0.25, 0.5, 0.75)  # as shares of the usual steps; the last span has no end
 SPARE_STEPS = 1.25  # times those that the rows took to reach their peaks
 AT_ITS_PEAK = 0.01  # of a row's rise, or of a unit if that is more
+# The miss of a tail that keeps every row but has not arrived. No certificate overlooks so much, and a best
+# effort prefers it to a tail that violates.
+NOT_ARRIVED = 10 * SOLVER_EXCESS
 _CLEARLY_BROKEN = 0.01  # a solver must mend this much anyway, before what follows matters
 
 
@@ -94,7 +97,7 @@ class Tail(Record):
 
     def set_arrival(self, has_arrived: bool) -> None:
         self.has_arrived = has_arrived
-        self._terminal[len(self._terminal) - 1] = -1.0 if has_arrived else 1.0
+        self._terminal[len(self._terminal) - 1] = -1.0 if has_arrived else NOT_ARRIVED
 
     def _settle(self) -> int:
         """The steps after which nothing new happens, or after which there is no point in going on."""

@@ -15,7 +15,7 @@ from pcbf_gym.safety.certify.carried_errors import CarriedErrors
 from pcbf_gym.safety.certify.linearisation import Linearisation, backup_gain
 from pcbf_gym.safety.certify.propagation import covariance_step, error_step, rounding_growth
 from pcbf_gym.safety.certify.settling import MOST_STEPS, next_look, rise_within
-from pcbf_gym.safety.certify.tail import Tail, tail_rows
+from pcbf_gym.safety.certify.tail import NOT_ARRIVED, Tail, tail_rows
 from pcbf_gym.safety.design.margins import Margins, margins_from
 
 _NEARLY_GROWN = 0.03  # of a margin, in a quarter of the tail: well within its reserve
@@ -95,7 +95,7 @@ class TailTube(Record):
                 self._write_peak(span, row)
         arrival = len(self._values) - 1
         self._exact[arrival] = self._certified[arrival] = self._aimed[arrival] = 0.0
-        self._values[arrival] = -1.0 if self.tail.has_arrived else 1.0
+        self._values[arrival] = -1.0 if self.tail.has_arrived else NOT_ARRIVED
 
     def _extend(self, stop: int) -> None:
         first, covered = self.length, self.tail.covered
@@ -139,7 +139,7 @@ class TailTube(Record):
 
     def rows_that_drift(self) -> list[int]:
         """After an `update` with no row yet known to."""
-        rows = tail_rows(self._problem.model).tolist()
+        rows = [] if self.tail.has_arrived else tail_rows(self._problem.model).tolist()
         return [row for index, row in enumerate(rows) if self._rise(index) == math.inf]
 
     def _write_peak(self, span: int, row: int) -> None:

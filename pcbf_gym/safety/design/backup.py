@@ -12,7 +12,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from pcbf_gym.arrays import Array
+from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.compile.sweep import Sweep, repeated
 from pcbf_gym.model.description import Model
 from pcbf_gym.model.equilibrium import Rest, states_that_matter
@@ -27,6 +27,7 @@ from pcbf_gym.safety.tolerances import BACKUP_INPUT_MARGIN
 
 _STARTS, _LONG_RUN = 192, 1_000
 _FEWEST_STEPS, _MOST_USUAL_STEPS = 20, 400
+_STILL = 0.01  # of the room: a path that comes no nearer to a bound in 5,000 steps has stopped
 _OPEN_REACH = 3.0  # units: along an open side, about what an ordinary horizon can reach
 
 
@@ -56,9 +57,7 @@ def moving_scaling(model: Model) -> Scaling:
         raise NotInvariantError(_counterexample(starts, values))
     room = -values[_LONG_RUN // 2 :, is_safe].max(axis=0)
     merits = np.sqrt(room / np.maximum(room.max(axis=0), 1e-300)).sum(axis=1)
-    # A slow plant is still on its way, and may yet come to rest on a bound.
-    later_ends, later_values = paths(model, ends[is_safe, :n], MOST_STEPS, keeps_all=False)
-    lasts = later_values[0].max(axis=1) <= 0
+    later_ends, lasts = _much_later(model, ends[is_safe, :n], room.max(axis=0))
     best = np.where(lasts | ~lasts.any(), merits, -np.inf).argmax()
     point, settled = (later_ends if lasts.any() else ends[is_safe])[best], states_that_matter(model, bounds)
     # What runs freely would otherwise be far out, where float32 is coarse.
@@ -67,8 +66,17 @@ def moving_scaling(model: Model) -> Scaling:
     return Scaling.at(model, bounds, Rest(point, settled))
 
 
+def _much_later(model: Model, states: Array, room: Array) -> tuple[Array, Mask]:
+    """A slow plant is still on its way, and may yet come to rest on a bound. Returns where each path ends,
+    and whether it is safe and no longer nears any bound."""
+    halfway, earlier = paths(model, states, MOST_STEPS // 2, keeps_all=False)
+    ends, later = paths(model, halfway[:, : model.state_dim], MOST_STEPS // 2, keeps_all=False)
+    is_kept = (np.maximum(earlier, later) <= 0) & (later - earlier <= _STILL * room)
+    return ends, np.asarray(is_kept[0].all(axis=1))
+
+
 def _counterexample(starts: Array, values: Array) -> str:
-    is_broken = ~(values <= 0).all(axis=2)
+    is_broken = np.asarray(~(values <= 0).all(axis=2))
     latest = is_broken.argmax(axis=0).argmax()
     step = is_broken[:, latest].argmax()
     return (
