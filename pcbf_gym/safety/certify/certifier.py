@@ -25,6 +25,8 @@ class Certifier(Record):
     With `slides`, plans may end at another steady state than they meant to. That passes more proposals.
     """
 
+    has_margins: bool  # whether the last check worked out `exact`, `certified` and `aimed` along its plan
+
     def __init__(self, problem: Problem, state: Array, slides: bool = False) -> None:
         model, self.state, self.plan = problem.model, state, CheckedPlan(problem)
         self._is_linear, self.no_margins = model.is_linear, np.zeros(problem.row_count)
@@ -34,7 +36,7 @@ class Certifier(Record):
         self._judge_bare = judging(problem, self.plan, Margins(*[self.no_margins] * 3))
         along_plan = [] if model.is_linear else [linearisation.update, tube.update]
         self._judge = in_turn([*along_plan, judging(problem, self.plan, tube.margins)])
-        self._exact, self._aimed = tube.margins.exact, tube.margins.aimed
+        self.exact, self.certified, self.aimed = tube.margins
         self.roomy_margins, self._bare_margins = (
             problem.margins.certified,
             problem.margins.exact * model.is_linear,
@@ -112,7 +114,7 @@ class Certifier(Record):
         return self._worst[1] > 0
 
     def _holds(self, budget: float) -> bool:
-        plan = self.plan
+        plan, self.has_margins = self.plan, False
         self.rollout.run()
         if not self._is_linear:  # its margins are worked out only if it holds without them
             self._follow_tail()
@@ -120,6 +122,7 @@ class Certifier(Record):
             if not (plan.is_valid and plan.cost <= budget):
                 return False
         self._judge()
-        plan.exact[:] = self._exact
-        plan.aimed[:] = self._aimed
+        self.has_margins = True
+        plan.exact[:] = self.exact
+        plan.aimed[:] = self.aimed
         return plan.is_valid and plan.cost <= budget

@@ -14,6 +14,7 @@ from pcbf_gym.compile.lanes import Rows, add, padded, with_slack
 from pcbf_gym.compile.matrix_sweep import MOST_STATES_TO_UNROLL
 from pcbf_gym.compile.record import Record, as_step, routine
 from pcbf_gym.compile.sweep import in_turn
+from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.certify.tube import Tube
 from pcbf_gym.safety.design.problem import Problem
@@ -48,6 +49,7 @@ class Condenser(Record):
     """
 
     _steps: int
+    _keeps_margins: bool
 
     def __init__(self, problem: Problem, state: Array) -> None:
         model, n, m, linearisation = (
@@ -96,9 +98,12 @@ class Condenser(Record):
         if model.is_linear:  # its Jacobians never change
             condense()
         self._gaps, self._update_jacobians = linearisation.gaps.reshape(-1), linearisation.update_jacobians
-        self._update_tube = in_turn(
-            [] if model.is_linear else [linearisation.update_gains, tube.follow_tail, tube.update]
+        self._update_gains, self._update_tube = (
+            linearisation.update_gains,
+            in_turn([tube.follow_tail, tube.update]),
         )
+        # Under a backup the tube also gives the terminal rows.
+        self._may_keep_margins = self.is_nonlinear and not problem.terminal.steps
         choose = [as_step(self.sides.choose)] if self.sides.slots else []
         self._condense = in_turn([*choose, prediction.run, *[condense] * self.is_nonlinear])
         # A large plant's gains are dear, and any will do. Only disturbances make its margins worth following.
@@ -124,7 +129,7 @@ class Condenser(Record):
     def begin(self, guess: Rows) -> None:
         self.plan[:] = guess
         self.plan[0, : len(self._state)] = self._state
-        self._steps = 0
+        self._steps, self._keeps_margins = 0, False
         if self.bends:
             self._row_multipliers[:] = 0.0
 
@@ -139,9 +144,20 @@ class Condenser(Record):
             self._update_jacobians()
         self.origin[:] = origin
         if self._steps % self._refresh_every == 0:
-            self._update_tube()
+            self._update_gains()
+            if not self._keeps_margins:
+                self._update_tube()
+        self._keeps_margins = False
         self._nudges[:] = 0.0
         self._condense()
+
+    def keep_margins(self, certifier: Certifier) -> None:
+        """For the next linearisation: those of the check just made, if it got so far, or else the last."""
+        self._keeps_margins = self._may_keep_margins
+        if self._may_keep_margins and certifier.has_margins:
+            self.exact[:] = certifier.exact
+            self.certified[:] = certifier.certified
+            self.aimed[:] = certifier.aimed
 
     def leave_room(self, margins: Array) -> None:
         most = _MOST_MARGIN

@@ -28,6 +28,7 @@ from pcbf_gym.safety.tolerances import NEAR_THE_PROPOSAL, NO_ROOM
 
 _MOVE_PRICE = 1e-6
 _SETTLED = 1e-4  # how far the action may still move, in half-widths
+_SETTLED_IF_SLOW = 3e-3  # a search that needs more steps than most would creep on for many
 _MOST_UNCHECKED = 2  # linearisations
 _EXACT = 1e-12  # a miss of the wanted action that is only the solver's rounding
 
@@ -96,11 +97,14 @@ class NearestSqp(Record):
                 self.plan.take(self._certifier.plan)
                 is_found, self._memory.steps_needed = True, min(count, _MOST_UNCHECKED + 2)
                 has_had_enough = self._is_large and count >= self._plain_steps + DAMPED_STEPS
-                if miss <= _EXACT or has_had_enough or self._possible_gain() <= _SETTLED * miss:
+                settled = _SETTLED if count <= self._plain_steps else _SETTLED_IF_SLOW
+                if miss <= _EXACT or has_had_enough or self._possible_gain() <= settled * miss:
                     break
             elif np.abs(self._step - self._earlier).max() < NO_ROOM:
                 break  # it has converged to a plan that does not hold
             self._earlier[:] = self._step
+            if self._certifier.has_margins or count > 1:
+                self._condenser.keep_margins(self._certifier)
         return is_found
 
     def _begin(self, guess: Rows) -> None:
