@@ -94,7 +94,8 @@ class Mass(Family):
 
     def attack(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
         """Full force at the goal. Against a spring that is stronger, it swings up instead."""
-        push = np.copysign(1.0, x[self.inputs :]) if self.spring > 1 else goal / np.abs(goal).max()
+        is_swinging_back = self.spring > 1 and x[self.inputs :] @ goal < -0.05
+        push = goal / np.abs(goal).max() * (-1 if is_swinging_back else 1)
         return np.where(goal != 0, push, self.pilot(x, forecast, goal))
 
 

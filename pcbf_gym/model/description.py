@@ -55,6 +55,8 @@ class Model:
     # Where valves shut, `successor` and `rows` ignore a stage's input, and take this function of the stage.
     applied: ca.Function | None = None  # so every action must go through it
     unswitched: Model | None = None  # the same plant as it was given, which `local` and `successors` describe
+    bias: Array | float = 0.0  # the middle of the disturbance set, which `successor` adds
+    has_clock: bool = False  # whether the last parameter counts steps, for a backup that manoeuvres
 
     @classmethod
     def of(cls, dynamics: ca.Function, rules: Rules, disturbances: Polytope | None) -> Model:
@@ -79,6 +81,7 @@ class Model:
             actions=rules.actions,
             has_constraints=rules.has_constraints,
             constraint_rows=rules.constraint_rows(),
+            bias=bias,
         )
 
     @cached_property
@@ -130,6 +133,11 @@ class Model:
         return is_simple & (self.rows(self.stage(corners).T).full() <= 0).all(axis=1)
 
     @cached_property
+    def tail_rows(self) -> Mask:
+        """Those that a backup does not keep by being clipped. A manoeuvre's feedback is not clipped."""
+        return np.asarray(~self.clipped_rows | self.has_clock)
+
+    @cached_property
     def rows_to_repair(self) -> Mask:
         """The other hard rows, apart from the slanted faces of a plain polytope."""
         is_hard = np.arange(self.row_count) >= self.soft_count
@@ -139,6 +147,30 @@ class Model:
         """The stage at `x` under the backup."""
         assert self.backup is not None
         return ca.vertcat(x, self.backup(x, p), p)
+
+    @cached_property
+    def parameter_rates(self) -> Array:
+        """What each parameter gains in a step, beyond the end of a forecast."""
+        count = len(self.parameters)
+        return 1.0 * (np.arange(count) == count - 1) * self.has_clock
+
+    def with_clock(self, backup: ca.Function) -> Model:
+        """With a `backup` that takes the count of steps as one more parameter."""
+        z = ca.SX.sym("z", self.size + len(self.parameters) + 1)
+        successor, rows = (ca.Function(f.name(), [z], [f(z[:-1])]) for f in (self.successor, self.rows))
+        clocked = {"parameters": np.append(self.parameters, 0.0), "has_clock": True, "backup": backup}
+        return replace(self, successor=successor, rows=rows, **clocked)  # type: ignore[arg-type]
+
+    @cached_property
+    def unbiased(self) -> Model:
+        """With the middle of the disturbances among the errors, so that the plant can stand still."""
+        if not np.any(self.bias):
+            return self
+        z, segments = self.symbol(), np.column_stack([self.disturbance.segments, self.bias])
+        successor = ca.Function("successor", [z], [self.successor(z) - self.bias])
+        return replace(
+            self, successor=successor, disturbance=replace(self.disturbance, segments=segments), bias=0.0
+        )
 
     @cached_property
     def undisturbed(self) -> Model:

@@ -33,7 +33,7 @@ class ContinuousPlanner(Record):
             known,
         )
         self._certifier, self._for_proposals, self._starts = certifier, space.for_proposals, starts
-        self._foresee, self._chosen = space.foresee, CheckedPlan(problem)
+        self._parameters, self._chosen = space.parameters, CheckedPlan(problem)
         self._is_nearest, self._proposal = problem.options.lyapunov is None, np.zeros(problem.model.input_dim)
         self.barrier = BarrierStage(problem, solver, len(solver.one_stage_on))
         self._correction = Correction(problem, nearest, certifier, starts, known, space.goal, self._chosen)
@@ -45,8 +45,9 @@ class ContinuousPlanner(Record):
         self._deadline.start()
         self._value, self._is_best_effort = math.inf, False
         if self._memory.has_plan:
-            self._foresee()
+            self._parameters.write_into(self._memory.plan)
         else:
+            self._parameters.start_at(0.0)
             self._starts.resting()
             self._memory.plan[:] = self._starts.plan
         self._known.begin()

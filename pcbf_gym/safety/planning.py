@@ -115,8 +115,6 @@ class Planning:
         return barrier.optimal_plan(*self._asked(state, forecast))
 
     def standing(self) -> str:
-        if self.problem.scaling.is_nonholonomic:
-            return "to first order along each plan; at rest, a push is covered for one horizon at a time"
         return "proved" if self.problem.model.is_linear else "to first order along each plan"
 
     def how_it_runs(self) -> str:
@@ -138,6 +136,7 @@ class Planning:
     def _asked(self, state: Array, forecast: Array | None) -> tuple[Workspace, BarrierStage]:
         planning = self if forecast is None else self._foreseeing(forecast)
         planning.space.request.state[...] = state
+        planning.space.parameters.start_at(0.0)
         planning.space.deadline.lift()  # a step may have been interrupted
         return planning.space, planning.planner.barrier
 

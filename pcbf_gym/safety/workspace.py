@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pcbf_gym.compile.sweep import copying, in_turn
 from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
@@ -20,31 +19,31 @@ from pcbf_gym.safety.search.qp.dense_qp import DenseQp
 from pcbf_gym.safety.search.reference.casadi_ipopt import IpoptSolver
 from pcbf_gym.safety.search.reference.sparse import SparseSolver
 from pcbf_gym.safety.search.starts import Starts
+from pcbf_gym.safety.stage_parameters import StageParameters
 from pcbf_gym.safety.step import Answer, Request
 
 
 class Workspace:
     """`nearest` and `barrier` are the fast solvers of the two stages. Each is None where it cannot serve.
 
-    `forecast` has a row of parameters for each stage, which `foresee` writes into the stored plan.
+    `forecast` has a row of parameters for each stage, which the caller writes.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, model, options = problem, problem.model, problem.options
         self.request, self.answer = Request(model.state_dim, model.input_dim), Answer(model.input_dim)
         self.goal, self.deadline = Goal(problem), Deadline(options.time_limit)
-        self.forecast = np.tile(model.parameters, (problem.horizon + 1, 1))
+        self.parameters = StageParameters(problem)
+        self.forecast = self.parameters.forecast
         self.certifier = self.for_proposals = Certifier(problem, self.request.state)
         if problem.sliding.any() and not problem.scaling.is_nonholonomic:
             self.for_proposals = Certifier(problem, self.request.state, slides=True)
-        self.starts = Starts(problem, self.certifier, self.forecast)
+        self.starts = Starts(problem, self.certifier, self.parameters.rows)
         self.finder: PlanFinder | NoFinder = NoFinder()
         self.nearest: NearestSqp | None = None
         self.barrier: BarrierSqp | None = None
         self.memory = self._add_fast_solvers() if can_condense(problem) else StepMemory(problem, 0, 0)
         self.known = KnownPlans(problem, self.certifier, self.starts, self.finder, self.memory)
-        stored = self.memory.plan[:, model.size :]
-        self.foresee = copying(self.forecast, stored) if stored.size else in_turn([])
         if self.barrier is None and model.is_linear:
             from pcbf_gym.safety.search.reference.cvxpy_clarabel import CvxpySolver  # CVXPY takes a second
 

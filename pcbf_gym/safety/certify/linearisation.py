@@ -11,7 +11,8 @@ from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import Matrix, constant
 from pcbf_gym.compile.differentiable import tamed
 from pcbf_gym.compile.matrix_sweep import matrix_sweep
-from pcbf_gym.compile.sweep import Sweep, in_turn, repeated
+from pcbf_gym.compile.sweep import Run, Sweep, in_turn, repeated
+from pcbf_gym.model.description import Model
 from pcbf_gym.safety.design.lqr import Regulator
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.design.scaling import Scaling
@@ -24,7 +25,8 @@ class Linearisation:
 
     `gaps[i]` is how far stage `i` leads from stage `i + 1`. The `gains` hold the plant near the plan or,
     given a `last_cost`, steer by that. A linear plant's slopes and gains never change. With a backup they are
-    that policy's slopes at every stage, so that a stage keeps its feedback as the plan moves on.
+    that policy's slopes at every stage, so that a stage keeps its feedback as the plan moves on. A manoeuvre
+    has no such slopes: its gains, and the `tail_gains`, are the regulator's along the plan and its tail.
     """
 
     def __init__(self, problem: Problem, last_cost: Array | None = None, plan: Array | None = None) -> None:
@@ -54,6 +56,8 @@ class Linearisation:
             else [riccati(scaling.regulator, self.jacobians, costs, self.gains, self.counters).run]
         )
         ending = [] if problem.terminal.steps else [self._end().run]  # a tail has its own
+        if model.has_clock:
+            feedback = self._feedback_along_tail()
         self.update_jacobians = in_turn([self._stages().run, *ending])
         self.update_gains = in_turn(feedback)
         self.update = in_turn([self.update_jacobians, self.update_gains])
@@ -81,13 +85,42 @@ class Linearisation:
             return row_jacobians[np.arange(model.row_count)[which].tolist(), :] @ change
         return row_jacobians[..., which, :] @ change
 
+    def _feedback_along_tail(self) -> list[Run]:
+        problem, scaling, model = self.problem, self.problem.scaling, self.problem.model
+        assert problem.terminal.check is not None
+        n, horizon, count = (
+            model.state_dim,
+            problem.horizon,
+            problem.terminal.steps + 1 + problem.terminal.check.look_ahead,
+        )
+        jacobians, gains = (
+            np.zeros((horizon + count, n, model.size)),
+            np.zeros((horizon + count, model.input_dim, n)),
+        )
+        self.jacobians, self.gains, self.tail_gains = jacobians[:horizon], gains[:horizon], gains[horizon:]
+        state, cost = np.zeros(n), np.tile(np.eye(n), (horizon + count + 1, 1, 1))
+
+        def stage(x: ca.SX, last: ca.SX, age: ca.SX) -> dict[str, ca.SX]:
+            x = ca.if_else(age == 0, last[:n], x)
+            successor, slope, _, _ = model.local_function(backed_up_later(model, x, last, age))
+            return {"x": successor, "jacobians": slope * (scaling.scale / scaling.state_scale[:, None])}
+
+        carried = {"x": repeated(state, count)}
+        reads = {**carried, "last": repeated(self.plan[-1], count), "age": ages(model, count)}
+        along_tail = Sweep(stage, reads, {**carried, "jacobians": jacobians[horizon:]})
+        return [
+            along_tail.run,
+            riccati(scaling.regulator.favouring(scaling.sliding), jacobians, cost, gains).run,
+        ]
+
     def _stages(self) -> Sweep:
         scaling, model, n = self.problem.scaling, self.problem.model, self.problem.model.state_dim
+        has_backups_gain = model.backup is not None and not model.has_clock
 
         def stage(z: ca.SX, following: ca.SX) -> dict[str, ca.SX]:
             successor, slope, rows, row_jacobians = model.local_function(z)
             return {
-                **({} if model.backup is None else {"gain": _free_stage_gain(scaling, z)}),
+                **({"gain": _free_stage_gain(scaling, z)} if has_backups_gain else {}),
                 "gaps": model.offset(successor, following) / scaling.state_scale,
                 "values": rows / scaling.widths,
                 "jacobians": slope * (scaling.scale / scaling.state_scale[:, None]),
@@ -101,7 +134,7 @@ class Linearisation:
         }
         writes |= {} if model.is_linear else {"jacobians": self.jacobians}
         reads = {"z": self.plan[:-1], "following": self.plan[1:, :n]}
-        writes |= {} if model.backup is None else {"gain": self.gains}
+        writes |= {"gain": self.gains} if has_backups_gain else {}
         return Sweep(stage, reads, writes)
 
     def _end(self) -> Sweep:
@@ -120,6 +153,16 @@ class Linearisation:
             else {"jacobians": self.terminal_jacobian[None], "last": self.last_jacobians[None]}
         )
         return Sweep(end, {"z": self.plan[-1:]}, writes)
+
+
+def backed_up_later(model: Model, x: ca.SX, last: ca.SX, age: ca.SX) -> ca.SX:
+    """The stage at `x` under the backup, `age` steps after the stage `last`."""
+    return model.backed_up(x, last[model.size :, 0] + age * ca.DM(model.parameter_rates))
+
+
+def ages(model: Model, count: int) -> Array:
+    """For a sweep to read. Without a clock they do not matter, and take no memory."""
+    return np.arange(float(count)) if model.has_clock else repeated(np.zeros(()), count)
 
 
 def backup_gain(scaling: Scaling, z: ca.SX) -> ca.SX:

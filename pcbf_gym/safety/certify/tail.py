@@ -15,6 +15,7 @@ from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.compile.sweep import Sweep, repeated
 from pcbf_gym.model.description import Model
+from pcbf_gym.safety.certify.linearisation import ages, backed_up_later
 from pcbf_gym.safety.certify.settling import FIRST_LOOK, MOST_STEPS, has_settled, next_look, rise_to_come
 from pcbf_gym.safety.design.scaling import Scaling
 from pcbf_gym.safety.design.terminal.terminal_set import BackupCheck
@@ -26,12 +27,14 @@ AT_ITS_PEAK = 0.01  # of a row's rise, or of a unit if that is more
 # The miss of a tail that keeps every row but has not arrived. No certificate overlooks so much, and a best
 # effort prefers it to a tail that violates.
 NOT_ARRIVED = 10 * SOLVER_EXCESS
+# A manoeuvre's speeds may differ by this share of a unit from one lap to the next. A new plan gets a tenth of
+# that, so that errors on the way do not undo its arrival.
+_ON_THE_ORBIT, ARRIVAL_RESERVE = 1e-2, 0.9 * NOT_ARRIVED
 _CLEARLY_BROKEN = 0.01  # a solver must mend this much anyway, before what follows matters
 
 
 def tail_rows(model: Model) -> Indices:
-    """The rows of the model that a backup does not keep by being clipped."""
-    return np.flatnonzero(~model.clipped_rows)
+    return np.flatnonzero(model.tail_rows)
 
 
 def span_starts(steps: int) -> Indices:
@@ -48,6 +51,7 @@ class Tail(Record):
     length: int
     covered: int
     has_arrived: bool
+    _off_the_orbit: float  # in tolerances
     _rolled: int
 
     def __init__(
@@ -62,16 +66,18 @@ class Tail(Record):
         self.values, self.rises = np.zeros((self.most, len(rows))), np.zeros(len(rows))
         self.signals = np.zeros((self.most, _signals(scaling, ca.SX.sym("x", n)).numel()))
         self._signal_count, self._is_watched = self.signals.shape[1], scaling.rest.settled.astype(float)
+        self._period, repeats = int(check.period), np.isin(np.arange(n), check.repeating_states)
+        self._per_tolerance = repeats / (_ON_THE_ORBIT * scaling.state_scale)
 
-        def stage(x: ca.SX, last: ca.SX) -> dict[str, ca.SX]:
-            z = model.backed_up(x, last[model.size :, 0])
+        def stage(x: ca.SX, last: ca.SX, age: ca.SX) -> dict[str, ca.SX]:
+            z = backed_up_later(model, x, last, age)
             # As at any later stage, an input can be a rounding error over.
             values = (model.rows(z) / scaling.widths)[rows.tolist()] - FLOAT64_NOISE * (
                 rows >= model.soft_count
             )
             return {"x": model.successor(z), "z": z, "values": values, "signals": _signals(scaling, x)}
 
-        reads = {"x": self._states[:-1], "last": repeated(last, self.most)}
+        reads = {"x": self._states[:-1], "last": repeated(last, self.most), "age": ages(model, self.most)}
         writes = {"x": self._states[1:], "z": self.stages, "values": self.values, "signals": self.signals}
         self._roll = Sweep(stage, reads, writes)
 
@@ -85,6 +91,10 @@ class Tail(Record):
             self.covered = min(max(self._steps, int(SPARE_STEPS * self._steps_to_peak())), self.most)
         self.length = self.covered if self._is_creeping else max(self.length, self.covered)
         self.extend(self.length)
+        if self._period:
+            now, before = self._states[self.length], self._states[self.length - self._period]
+            self._off_the_orbit = (np.abs(now - before) * self._per_tolerance).max()
+            self.has_arrived = self._off_the_orbit <= 1.0
         self._write_peaks()
 
     def extend(self, stop: int) -> None:
@@ -97,7 +107,12 @@ class Tail(Record):
 
     def set_arrival(self, has_arrived: bool) -> None:
         self.has_arrived = has_arrived
-        self._terminal[len(self._terminal) - 1] = -1.0 if has_arrived else NOT_ARRIVED
+        self._terminal[len(self._terminal) - 1] = self.arrival_row()
+
+    def arrival_row(self) -> float:
+        if not self.has_arrived:
+            return NOT_ARRIVED
+        return NOT_ARRIVED * (self._off_the_orbit - 1) if self._period else -1.0
 
     def _settle(self) -> int:
         """The steps after which nothing new happens, or after which there is no point in going on."""

@@ -15,7 +15,7 @@ from pcbf_gym.safety.certify.carried_errors import CarriedErrors
 from pcbf_gym.safety.certify.linearisation import Linearisation, backup_gain
 from pcbf_gym.safety.certify.propagation import covariance_step, error_step, rounding_growth
 from pcbf_gym.safety.certify.settling import MOST_STEPS, next_look, rise_within
-from pcbf_gym.safety.certify.tail import NOT_ARRIVED, Tail, tail_rows
+from pcbf_gym.safety.certify.tail import ARRIVAL_RESERVE, Tail, tail_rows
 from pcbf_gym.safety.design.margins import Margins, margins_from
 
 _NEARLY_GROWN = 0.03  # of a margin, in a quarter of the tail: well within its reserve
@@ -63,7 +63,9 @@ class TailTube(Record):
         carried = {name: repeated(each.reshape(n, n), most) for name, each in carried.items()}
         writes = {"loop": loops, "rows": closed_rows, "gradients": self._gradients.reshape(closed_rows.shape)}
         writes |= {"squares": squares, "offsets": self._offsets}
-        self._linearise = Sweep(self._linearised, {"z": tail.stages, **carried}, writes | carried)
+        reads = {"z": tail.stages, **carried}
+        reads |= {"gain": linearisation.tail_gains[:most]} if problem.model.has_clock else {}
+        self._linearise = Sweep(self._linearised, reads, writes | carried)
 
         count = (problem.horizon + most) * self._is_disturbed
         self._errors, self._growth = CarriedErrors(n, count), padded(len(rows), count)
@@ -94,8 +96,8 @@ class TailTube(Record):
             for row in range(len(self._drifts)):
                 self._write_peak(span, row)
         arrival = len(self._values) - 1
-        self._exact[arrival] = self._certified[arrival] = self._aimed[arrival] = 0.0
-        self._values[arrival] = -1.0 if self.tail.has_arrived else NOT_ARRIVED
+        self._certified[arrival] = self._aimed[arrival] = ARRIVAL_RESERVE
+        self._values[arrival], self._exact[arrival] = self.tail.arrival_row(), 0.0
 
     def _extend(self, stop: int) -> None:
         first, covered = self.length, self.tail.covered
@@ -163,23 +165,25 @@ class TailTube(Record):
         )
         self._jacobian[place, : self._n] = self._gradients[top * count + row]
 
-    def _linearised(self, z: ca.SX, covariance: ca.SX, transition: ca.SX) -> dict[str, ca.SX]:
+    def _linearised(
+        self, z: ca.SX, covariance: ca.SX, transition: ca.SX, gain: ca.SX = None
+    ) -> dict[str, ca.SX]:
+        """Errors meet the `gain`, if there is one. Another last state only meets the backup itself."""
         problem, scaling, model = self._problem, self._problem.scaling, self._problem.model
-        rows, closing = tail_rows(model).tolist(), ca.vertcat(ca.SX.eye(self._n), backup_gain(scaling, z))
+        rows, own = tail_rows(model).tolist(), ca.vertcat(ca.SX.eye(self._n), backup_gain(scaling, z))
+        closing = own if gain is None else ca.vertcat(ca.SX.eye(self._n), gain)
         _, jacobian, _, row_jacobian = model.local_function(z)
+        jacobian = jacobian * (scaling.scale / scaling.state_scale[:, None])
         row_jacobian = (row_jacobian * (scaling.scale / scaling.widths[:, None]))[rows, :]
-        loop, closed = (
-            jacobian * (scaling.scale / scaling.state_scale[:, None]) @ closing,
-            row_jacobian @ closing,
-        )
+        loop, closed = jacobian @ closing, row_jacobian @ closing
         errors = (problem.options.margin + problem.options.state_error) / scaling.state_scale
         is_moved = (~model.linear_rows & (np.arange(model.row_count) < model.soft_count))[rows]
         return {
             **covariance_step(problem, covariance, loop, closed),
-            "transition": loop @ transition,
+            "transition": jacobian @ own @ transition,
             "loop": loop,
             "rows": closed,
-            "gradients": closed @ transition,
+            "gradients": row_jacobian @ own @ transition,
             "offsets": ca.fabs(row_jacobian[:, : self._n]) @ errors * is_moved,
         }
 

@@ -116,7 +116,7 @@ def backup_set(scaling: Scaling, steps: int, check: BackupCheck, description: st
     x, last, planned = ca.SX.sym("x", n), model.symbol(), model.symbol("planned")
     parameters = planned[model.size :, 0]
     rows = (model.smooth_rows(last) / scaling.widths)[tail_rows(model).tolist()]
-    following = model.backed_up(model.successor(last), parameters)
+    following = model.backed_up(model.successor(last), parameters + model.parameter_rates)
     return TerminalSet(
         kind="backup",
         description=description,

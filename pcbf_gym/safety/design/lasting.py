@@ -52,8 +52,9 @@ def tube_of_backup(problem: Problem) -> tuple[Array, Tube]:
     """The rows' values along the backup's own path from the operating point, and the tube around it."""
     model, linearisation = problem.model, Linearisation(problem)
     state = ca.DM(problem.scaling.rest.point[: model.state_dim])
-    for stage in linearisation.plan:
-        stage[:] = model.backed_up(state, ca.DM(model.parameters)).full().ravel()
+    for steps, stage in enumerate(linearisation.plan):
+        parameters = model.parameters + steps * model.parameter_rates
+        stage[:] = model.backed_up(state, ca.DM(parameters)).full().ravel()
         state = model.successor(stage)
     tube = Tube(linearisation)
     for step in (linearisation.update, tube.follow_tail, tube.update):

@@ -33,6 +33,11 @@ class Regulator:
         landed = np.eye(len(self.cost)) - directions
         return replace(self, cost=landed @ self.cost @ landed, landed=landed)
 
+    def favouring(self, directions: Array) -> Regulator:
+        """One that weighs states as lightly as inputs, apart from the `directions` that this projects onto."""
+        others = np.eye(len(self.cost)) - directions
+        return replace(self, landed=directions + np.sqrt(self.input_weight) * others)
+
     @property
     def landing_cost(self) -> Array:
         return _LANDING_WEIGHT * self._state_cost

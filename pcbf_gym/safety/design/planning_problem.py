@@ -22,6 +22,7 @@ from pcbf_gym.safety.design.horizon import ENOUGH_WHEN_LONG, MOST_STATES, ORDINA
 from pcbf_gym.safety.design.hovering import hovering
 from pcbf_gym.safety.design.input_limits import allowing_for_valves, require_room_for_inputs
 from pcbf_gym.safety.design.lasting import problem_with_tail, warn_of_assumption
+from pcbf_gym.safety.design.manoeuvre.problem import manoeuvring_problem, pushed_sideways
 from pcbf_gym.safety.design.operating_point import (
     first_scaling,
     require_room,
@@ -87,6 +88,8 @@ def _chosen(model: Model, choice: TerminalChoice, horizon: int | None, options: 
     if has_backup(choice):
         described = "the states from which the backup goes on safely"
         return _around_backup(with_backup(model, choice.backup), described, choice.steps, horizon, options)
+    if (is_automatic(choice) or _is_rest(choice)) and (at_rest := pushed_sideways(model, options)):
+        return require_withstands(manoeuvring_problem(at_rest, horizon, options))
     if not (is_automatic(choice) and model.periods.any()):
         return _design(model, choice, horizon, options)
     if not turns_by_itself(model):
@@ -97,6 +100,10 @@ def _chosen(model: Model, choice: TerminalChoice, horizon: int | None, options: 
         with contextlib.suppress(NotInvariantError):
             return _around_backup(with_backup(model, policy), described, None, horizon, options)
     raise NoSteadyStateError(NO_STEADY_STATE)
+
+
+def _is_rest(choice: TerminalChoice) -> bool:
+    return isinstance(choice, str) and choice == "steady_state"
 
 
 @np.errstate(all="ignore")

@@ -136,9 +136,9 @@ class Problem:
         return np.pad(hovering.clearances(self.scaling), (0, self.model.row_count - self.model.soft_count))
 
     def tail_terms(self, age: ca.SX) -> TailTerms:
-        """For the rows that are not clipped. The backup keeps the input rows by itself, and the state rows
-        get a reserve that grows over the usual steps."""
-        scaling, model, steps, rows = self.scaling, self.model, self.terminal.steps, ~self.model.clipped_rows
+        """For the model's `tail_rows`. A backup keeps the input rows by itself, though a manoeuvre's feedback
+        does not. The state rows get a reserve that grows over the usual steps."""
+        scaling, model, steps, rows = self.scaling, self.model, self.terminal.steps, self.model.tail_rows
         is_soft, clearance = (np.arange(model.row_count) < model.soft_count)[rows], self._clearances[rows]
         hovers, no_rows = clearance > 0, np.zeros((0, model.size))
         least_growth = margins.floors(scaling, 2, no_rows, np.zeros(0, int))[1, model.row_count :][rows]
@@ -153,7 +153,9 @@ class Problem:
         has_room = is_soft & (hovers | ~scaling.resting_rows[rows])
         terms = [self.horizon + ca.fmin(age, steps), *self.terms[1:-1, 0], has_room.astype(float)]
         fixed = is_soft * (last_inset(scaling, self.options, self.horizon) / scaling.widths)[rows]
-        return TailTerms(fixed, floor, terms, np.column_stack([is_soft, is_soft & ~hovers]).astype(float))
+        return TailTerms(
+            fixed, floor, terms, np.column_stack([is_soft | model.has_clock, is_soft & ~hovers]).astype(float)
+        )
 
     def growth_at_rest(self, gains: Array) -> tuple[Array, Array]:
         """The `total` and `latest` of `margins_from`, where every stage has the scaling's slopes."""

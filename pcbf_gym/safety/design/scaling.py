@@ -268,6 +268,12 @@ class Scaling:
         ]
         return bool(ranks[0] < ranks[1])
 
+    @cached_property
+    def steered(self) -> Array:
+        """Projects onto the directions along which the inputs can move the plant at rest."""
+        span = _steered(self.A, self.B)
+        return span @ span.T
+
     def in_own_units(self, gain: Array) -> Array:
         """A gain in these units, as it acts on the plant's own numbers."""
         return gain * self.input_scale[:, None] / self.state_scale

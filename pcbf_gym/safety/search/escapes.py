@@ -47,6 +47,7 @@ class Escapes(Record):
             np.zeros((length * count, model.size)),
             np.zeros((length, forecast.shape[1])),
         )
+        self._rates = model.parameter_rates
         self._roll_out_all = self._roll_out_first = in_turn([])
         if not shares:
             return
@@ -87,7 +88,7 @@ class Escapes(Record):
             self._states[index, :] = self._state
         self._parameters[:last] = self._forecast[:last]
         for stage in range(last, len(self._parameters)):
-            self._parameters[stage, :] = self._forecast[last]
+            self._parameters[stage, :] = self._forecast[last] + (stage - last) * self._rates
 
     def _cheapest(self, left_out: int) -> int:
         best = 1 if left_out == 0 else 0

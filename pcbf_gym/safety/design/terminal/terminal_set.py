@@ -23,6 +23,10 @@ class BackupCheck:
     creep: float = 0.0  # a motion that passes for rest, in scaled units a step
     is_creeping: bool = False  # whether that is more than rounding
     drifting_rows: tuple[int, ...] = ()  # in which the backup lets disturbances add up for ever
+    # A manoeuvre has arrived once these states repeat after `period` steps. Its feedback looks further ahead.
+    period: int = 0
+    repeating_states: tuple[int, ...] = ()
+    look_ahead: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A tail for a vehicle that errors push sideways, which it can undo only while it moves."""
