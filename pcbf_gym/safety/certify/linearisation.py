@@ -172,7 +172,7 @@ def backup_gain(scaling: Scaling, z: ca.SX) -> ca.SX:
 
 
 def _free_stage_gain(scaling: Scaling, z: ca.SX) -> ca.SX:
-    """Where the backup would saturate but the plan's input has room, the gain that the backup has at rest.
+    """Where the backup ignores a state, as when it saturates, but the input has room: its gain at rest.
 
     Otherwise errors would pile up unanswered, and then ask more of the inputs than they have.
     """
@@ -182,8 +182,8 @@ def _free_stage_gain(scaling: Scaling, z: ca.SX) -> ca.SX:
     room = (
         ca.fmin(z[n : model.size] - model.low[n:], model.high[n:] - z[n : model.size]) / scaling.input_scale
     )
-    share = (ca.sum2(ca.fabs(gain)) == 0) * ca.fmin(ca.fmax(room / _ROOM_FOR_FEEDBACK, 0), 1)
-    return gain + ca.diag(share) @ ca.sparsify(at_rest)
+    share = ca.fmin(ca.fmax(room / _ROOM_FOR_FEEDBACK, 0), 1)
+    return gain + (ca.densify(gain) == 0) * (ca.diag(share) @ ca.sparsify(at_rest))
 
 
 def riccati(

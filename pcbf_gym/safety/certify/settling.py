@@ -51,7 +51,8 @@ def rise_within(signals: Rows, column: int, side: float, steps: int, creep: floa
         return between_samples
     if top == steps - width and change < 0:  # it falls all the way, which its other side judges
         return 0.0
-    travel = max(abs(last - side * signals[0, column]), 1.0)
+    from_start, from_detour = last - side * signals[0, column], last - side * signals[width // 2, column]
+    travel = max(max(abs(from_start), abs(from_detour)), 1.0)
     nearly_there = max(tolerance, _NEARLY_THERE * travel * (1 + (steps / _PATIENCE) * (steps / _PATIENCE)))
     if top < steps - 1:
         jitter = _bend(signals, column, side, top, steps) / 8 * min(_SMOOTH + steps / _LONG, 1.0)

@@ -91,6 +91,8 @@ class Rollout(Record):
         self.block = HORIZONS_TO_RETURN * max(simulation.horizon, simulation.patience)
         self.trusted_steps, self.arrivals, self.is_claimed = ending.steps, ending.arrivals, ending.claimed
         self.most_steps = MOST_STEPS + ending.steps
+        # With nothing else to go by, a count from the typical parameters must not end a check in mid-braking.
+        self.waits_for_room = not (ending.claimed or ending.arrivals) and ending.first_window == FIRST_WINDOW
         rows = simulation.carried["peaks"][0] - len(simulation.harmless)
         self.settling = Settling(simulation.harmless, rows, count)
         self.settling.first_window = ending.first_window
@@ -224,7 +226,8 @@ class Rollout(Record):
             self.settling.look(has_arrived, self.steps - self.last_slack)
         if self.trusted_steps > 0 and self.trial.candidate.hold_end != FOR_EVER:
             chosen = max(max(self.horizon + self.trial.rows - 1, self.tail_start), self.last_slack)
-            if self.steps > chosen + self.trusted_steps and has_arrived[: self.arrivals].all():
+            is_over = self.steps > chosen + self.trusted_steps and has_arrived[: self.arrivals].all()
+            if is_over and not (self.waits_for_room and self.settling.nears_a_bound):
                 return True
             if self.is_claimed:
                 return False

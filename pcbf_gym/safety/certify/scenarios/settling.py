@@ -33,6 +33,7 @@ class Settling(Record):
     first_window: int
     window: int
     next_look: int
+    nears_a_bound: bool  # in some scenario, unless the last look showed otherwise
 
     def __init__(self, harmless: Array, rows: int, scenarios: int) -> None:
         self.harmless, self.states = harmless, len(harmless) // 2
@@ -42,12 +43,16 @@ class Settling(Record):
     def begin(self) -> None:
         self.window, self.next_look = self.first_window, self.first_window
         self.peaks[:] = -math.inf
+        self.nears_a_bound = True
 
     def look(self, has_arrived: Array, steps_without_slack: int) -> None:
         """At the end of a window. Marks the scenarios that have settled."""
         if self.next_look > self.window and steps_without_slack >= self.window:
+            self.nears_a_bound = False
             for scenario in range(len(has_arrived)):
-                if self._repeats(scenario) and self._keeps_room(scenario):
+                if not self._keeps_room(scenario):
+                    self.nears_a_bound = True
+                elif self._repeats(scenario):
                     has_arrived[scenario] = 1.0
         if self.next_look == _WINDOWS_TO_DOUBLE * self.window:
             self.earlier[:] = np.maximum(self.earlier, self.peaks)
