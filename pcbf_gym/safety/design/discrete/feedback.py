@@ -37,6 +37,7 @@ class Numbers(NamedTuple):
     integrator: Any  # from the weighted error to the inputs that would undo it; zero for no integral action
     leash: Any  # how far a target that stays where the plant stopped may lag behind it; zero for a fixed one
     heeds: Any  # one for each lead whose bounds the target keeps within
+    ahead: Any  # a vehicle holds the point that lies this far along its heading, and these many steps on
 
 
 class Scores(NamedTuple):
@@ -82,7 +83,7 @@ class Feedback:
     @cached_property
     def _shapes(self) -> Numbers:
         n, m = self.scaling.model.state_dim, self.scaling.model.input_dim
-        return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (m, n), (n, 1), (len(LEADS), 1))
+        return Numbers((n + m, 1), (n, n), (1, 1), (m, n), (m, n), (m, n), (n, 1), (len(LEADS), 1), (2, 1))
 
     @property
     def size(self) -> int:
@@ -141,8 +142,26 @@ class Feedback:
 
     def error(self, numbers: Numbers, state: ca.SX, integral: ca.SX) -> ca.SX:
         model = self.scaling.model
-        offset = model.offset(state, numbers.target[: model.state_dim])
+        target = numbers.target[: model.state_dim]
+        offset = model.offset(state, target)
+        if self.holds_a_point_ahead:
+            offset += self._to_point_ahead(state, numbers.ahead) - self._to_point_ahead(target, numbers.ahead)
         return numbers.root @ (offset + constant(self._effects, state) @ integral)
+
+    @cached_property
+    def holds_a_point_ahead(self) -> bool:
+        """Wheels cannot move a vehicle sideways, but turning moves a point in front of it that way."""
+        return self.scaling.is_nonholonomic and not self.scaling.disturbance.is_zero
+
+    @cached_property
+    def _to_point_ahead(self) -> ca.Function:
+        scaling, model, n = self.scaling, self.scaling.model, self.scaling.model.state_dim
+        z, ahead = model.symbol(), ca.SX.sym("ahead", 2)
+        travel = constant(scaling.sliding, z) @ ((model.successor(z) - z[:n]) / scaling.state_scale)
+        drives = np.linalg.norm(scaling.sliding @ (scaling.jacobians - np.eye(n, model.size)), axis=0)
+        heading = ca.jacobian(travel, z[int(drives.argmax())]) * scaling.scale[drives.argmax()] / drives.max()
+        shift = scaling.state_scale * (ahead[0] * heading + ahead[1] * travel)
+        return ca.Function("ahead", [z[:n], ahead], [ca.substitute(shift, z[n:], ca.SX(scaling.stage[n:]))])
 
     def integrated(self, numbers: Numbers, state: ca.SX, integral: ca.SX) -> ca.SX:
         """The errors so far, as an input of one switch at most. Making up for them zeroes a mean speed."""

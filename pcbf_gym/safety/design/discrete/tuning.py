@@ -24,6 +24,8 @@ _POSITION_WEIGHTS = (1.0, 0.05, 20.0)  # on the directions in which steady state
 _SWINGS = (0.6, 0.35)  # shares of their room that inner states may use on the way
 _SHARES_OF_THE_WAY = (1.0, 0.9, 0.7, 0.4)  # from the middle to the last steady state
 _LEASHES = (0.1, 1.0)  # in scaled units
+_DISTANCES_AHEAD, _STEPS_AHEAD = (0.03, 0.1, 0.3), (1.0, 4.0)  # the first in scaled units
+_SWING_OF_A_STEP, _TIE_BREAK = 0.1, 0.02  # about how far an action turns a vehicle, and what that may cost
 _MOST_ENDS = 4
 MIDDLE, _END, _STOPS = "steers to the middle", "steers to one end of the range", "stops where it is"
 BACKUP = "the given backup"
@@ -59,6 +61,8 @@ def policies_to_try(feedback: Feedback, has_errors: bool) -> Iterator[Policy]:
     swings = [*_SWINGS * bool(steady.outer.any()), np.inf]
     for swing, weights, input_weight in itertools.product(swings, costs, _INPUT_WEIGHTS):
         yield Policy(MIDDLE, _numbers(feedback, _Aim(weights, input_weight, swing=swing)))
+    if feedback.holds_a_point_ahead:
+        yield from _holding_a_point_ahead(feedback)
     if has_both:
         yield from _stopping(feedback, costs, has_errors)
     for action in feedback.actions.points[feedback.actions.far_apart(FEW_ACTIONS)]:
@@ -82,6 +86,24 @@ def _stopping(feedback: Feedback, costs: list[Array], has_errors: bool) -> Itera
     for input_weight, integrates in itertools.product(_INPUT_WEIGHTS[:2], (True, False)):
         aim = _Aim(feedback.steady.unrest, input_weight, integrates=integrates)
         yield Policy(_STOPS, _numbers(feedback, aim), family)
+
+
+def _holding_a_point_ahead(feedback: Feedback) -> Iterator[Policy]:
+    """In a wind the vehicle then swings round that point like a weathervane."""
+    scaling, n, m = feedback.scaling, feedback.scaling.model.state_dim, feedback.scaling.model.input_dim
+    for distance, steps in itertools.product(_DISTANCES_AHEAD, _STEPS_AHEAD):
+        numbers = Numbers(
+            target=scaling.rest.point,
+            root=scaling.sliding / scaling.state_scale / (_SWING_OF_A_STEP * abs(distance)),
+            input_weight=_TIE_BREAK,
+            gain=np.zeros((m, n)),
+            demand=np.zeros((m, n)),
+            integrator=np.zeros((m, n)),
+            leash=np.where(np.diag(scaling.sliding) > 0.5, abs(distance), NO_ROOM) * scaling.state_scale,
+            heeds=np.arange(len(LEADS)) == 0,
+            ahead=np.array([distance, steps]),
+        )
+        yield Policy("stops, and holds a point ahead of it", _flat(numbers))
 
 
 def _for_other_parameters(feedback: Feedback, aim: _Aim) -> Iterator[Policy]:
@@ -119,7 +141,12 @@ def _numbers(feedback: Feedback, aim: _Aim) -> Array:
         integrator=aim.integrates * np.linalg.pinv(effects / unit, DEPENDENT),
         leash=aim.leash * scaling.state_scale,
         heeds=np.arange(len(LEADS)) <= aim.lead,
+        ahead=np.zeros(2),
     )
+    return _flat(numbers)
+
+
+def _flat(numbers: Numbers) -> Array:
     return np.concatenate([np.ravel(part, order="F") for part in numbers])
 
 
