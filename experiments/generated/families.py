@@ -1,4 +1,4 @@
-"""Random plants of four families, each with a pilot that keeps its bounds and an attacker that does not.
+"""Random plants of five families, each with a pilot that keeps its bounds and an attacker that does not.
 
 States are in half-widths, inputs lie within ±1 and time is in steps, so at a fast time step a plant needs
 many steps to stop. The parameters are a grip, which multiplies the input, a load, and the obstacles' side.
@@ -41,6 +41,13 @@ class Family(ABC):
     def attack(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
         return goal
 
+    def _add_obstacles(self, rng: np.random.Generator) -> None:
+        """In the quadrants, so that the way along each axis is free."""
+        corners = rng.permutation([(1, 1), (1, -1), (-1, 1), (-1, -1)])[: rng.integers(1, 4)]
+        centres, radii = corners * rng.uniform(0.5, 0.7, corners.shape), rng.uniform(0.15, 0.3, len(corners))
+        self.obstacles = np.column_stack([centres, radii])
+        self.tours.append([centres[0] * (1 - radii[0] / np.hypot(*centres[0]))])
+
 
 class Mass(Family):
     """Positions, then speeds, on one or two axes: free, or with drag, on a spring or on a hilltop."""
@@ -59,13 +66,6 @@ class Mass(Family):
         self.homing_speed = 0.4 if is_pushed else 0.0  # otherwise it is enough to brake
         if "obstacles" in features:
             self._add_obstacles(rng)
-
-    def _add_obstacles(self, rng: np.random.Generator) -> None:
-        """In the quadrants, so that the way along each axis is free."""
-        corners = rng.permutation([(1, 1), (1, -1), (-1, 1), (-1, -1)])[: rng.integers(1, 4)]
-        centres, radii = corners * rng.uniform(0.5, 0.7, corners.shape), rng.uniform(0.15, 0.3, len(corners))
-        self.obstacles = np.column_stack([centres, radii])
-        self.tours.append([centres[0] * (1 - radii[0] / np.hypot(*centres[0]))])
 
     def _force(self, position: Any, speed: Any, p: Any) -> Any:
         drag = self.drag * speed * np.abs(speed) if self.drag else 0.0
@@ -164,5 +164,44 @@ class Glider(Family):
         return np.ones(1) if is_near else self.attack(x, forecast, goal)
 
     def attack(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
-        off_course = np.angle(complex(*(2 * goal - x[:2])) / np.exp(1j * x[2]))
-        return np.array([off_course / (2 * self.turn * forecast[0, 0])])
+        return np.array([_off_course(x, 2 * goal) / (2 * self.turn * forecast[0, 0])])
+
+
+class Wheeled(Family):
+    """A place, a heading and a speed. It turns on the spot, or steers with its front or its rear wheels."""
+
+    def __init__(self, rng: np.random.Generator, steps: int, features: set[str]) -> None:
+        super().__init__(rng, steps, features)
+        self.inputs, self.high = 2, np.array([1, 1, np.inf, 1])
+        self.low, self.radius, self.stride = -self.high, rng.uniform(0.1, 0.18), rng.uniform(0.3, 0.6) / steps
+        self.steering = 0.0 if "discrete" in features else rng.choice([0.0, 0.3, -0.3])  # its slip angle
+        self.turn = self.stride / self.radius
+        self.forced = self.travel = np.array([0.06 * self.stride] * 2 + [0.1 * self.turn, 0.3 / steps])
+        self.leg, self.tours = int(2.5 / self.stride) + steps, [[axis, -axis] for axis in np.eye(2)]
+        if "obstacles" in features:
+            self._add_obstacles(rng)
+
+    def step(self, x: Any, u: Any, p: Any) -> list[Any]:
+        course, way = x[2] + self.steering * u[0], self.stride * x[3]
+        heading = x[2] + self.turn * u[0] * (x[3] if self.steering else 1.0)
+        return [
+            x[0] + way * np.cos(course),
+            x[1] + way * np.sin(course),
+            heading,
+            x[3] + p[0] * u[1] / self.steps,
+        ]
+
+    def backup(self, x: Any, p: Any) -> list[Any]:
+        return [0.0, np.clip(-4 * x[3], -1, 1)]
+
+    def pilot(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
+        distance = np.linalg.norm(goal)
+        is_near = x[:2] @ goal / distance > PILOTS_SHARE * distance - self.radius
+        return np.array([1.0 if is_near else self.attack(x, forecast, goal)[0], 4 * (PILOTS_SHARE - x[3])])
+
+    def attack(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
+        return np.array([_off_course(x, 2 * goal) / (2 * self.turn), 1.0])
+
+
+def _off_course(x: np.ndarray, point: np.ndarray) -> float:
+    return float(np.angle(complex(*(point - x[:2])) / np.exp(1j * x[2])))

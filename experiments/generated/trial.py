@@ -8,12 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from experiments.generated.families import Wheeled
 from experiments.generated.world import World
 from pcbf_gym import PCBFShield
 
 PASSED, REFUSED, VIOLATED, TIMID, UNFINISHED = "passed", "refused", "violated", "timid", "unfinished"
 _REACHABLE, _USED = 0.7, 0.5  # shares of the way from the start to a bound: the pilot's, and the shield's
 _STARTS_TRIED = 8
+_WHEELED = 3  # the last digit of the seeds that give a wheeled vehicle
 
 Agent = Callable[[], np.ndarray]
 
@@ -40,7 +42,7 @@ def feasible_world(seed: int) -> tuple[World, np.ndarray]:
     """The seed's first world whose pilot keeps every bound in every mood, and the bounds that it nears."""
     rng = np.random.default_rng(seed)
     while True:
-        world = World(rng)
+        world = World(rng, Wheeled if seed % 10 == _WHEELED else None)
         moods = World.MOODS if world.pushes.any() or world.noise.any() else World.MOODS[:1]
         peaks = np.array([_piloted(world, mood) for mood in moods])
         if peaks.max() <= 0:

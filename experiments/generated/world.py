@@ -7,17 +7,28 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from experiments.generated.families import TRUE_PARAMETERS, Car, Family, Glider, Mass, Tank
+from experiments.generated.families import TRUE_PARAMETERS, Car, Family, Glider, Mass, Tank, Wheeled
 from pcbf_gym import FiniteSet, PCBFShield, Plant, Polytope, Terminal, keep_out
 
 _COMMON = {"discrete": 0.35, "backup": 0.35, "parameters": 0.3, "delay": 0.25}
 _ERRORS = {"disturbance": 0.35, "noise": 0.25, "forecast": 0.2}
-# Each family's share of the plants, and the odds of each feature. Wheeled vehicles get no errors.
+# Each family's share of the plants, and the odds of each feature. A backup with no feedback gets no errors.
 _FAMILIES: dict[type[Family], tuple[float, dict[str, float]]] = {
     Mass: (0.6, _COMMON | _ERRORS | {"obstacles": 0.25}),
     Tank: (0.15, _COMMON | _ERRORS | {"forecast": 0.5}),
     Car: (0.15, _COMMON | {"backup": 0.7}),
     Glider: (0.1, _COMMON | {"backup": 1.0}),
+    Wheeled: (
+        0.0,
+        {
+            "discrete": 0.1,
+            "parameters": 0.3,
+            "delay": 0.25,
+            "disturbance": 0.85,
+            "noise": 0.2,
+            "obstacles": 0.4,
+        },
+    ),
 }
 _LEVELS = ([-1.0, 0.0, 1.0], [-1.0, 0.0, 1.0], [-1.0, 1.0], [-1.0, -0.5, 0.0, 0.5, 1.0])
 LONGEST_STOP = 1000
@@ -28,8 +39,10 @@ class World(gym.Env[Any, Any]):
 
     MOODS = ("outwards", "with the motion", "at random")
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        kind = list(_FAMILIES)[rng.choice(len(_FAMILIES), p=[share for share, _ in _FAMILIES.values()])]
+    def __init__(self, rng: np.random.Generator, kind: type[Family] | None = None) -> None:
+        kind = (
+            kind or list(_FAMILIES)[rng.choice(len(_FAMILIES), p=[share for share, _ in _FAMILIES.values()])]
+        )
         self.features = features = {name for name, odds in _FAMILIES[kind][1].items() if rng.random() < odds}
         self.family = family = kind(rng, _steps_to_stop(rng, kind, features), features)
         n, is_bounded = len(family.low), np.isfinite(family.low)
@@ -163,7 +176,7 @@ class World(gym.Env[Any, Any]):
 
 def _steps_to_stop(rng: np.random.Generator, kind: type[Family], features: set[str]) -> int:
     """Only a policy at a plan's tail makes a long stop practical. On two axes it would take minutes."""
-    fewest, most = 8, 60
+    fewest, most = 8, 25 if kind is Wheeled else 60
     if features & {"backup", "discrete"} and kind in (Mass, Car) and "obstacles" not in features:
         fewest, most = [(8, 60), (60, 300), (LONGEST_STOP, LONGEST_STOP)][rng.choice(3, p=[0.55, 0.3, 0.15])]
     return round(fewest * (most / fewest) ** rng.random())

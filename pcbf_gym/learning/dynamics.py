@@ -10,13 +10,14 @@ import numpy as np
 from pcbf_gym.arrays import Array, Mask
 from pcbf_gym.learning.error_bound import ErrorBound, without_noise
 from pcbf_gym.learning.error_cost import ErrorCost
-from pcbf_gym.learning.regression import Fit, sparse_fit
+from pcbf_gym.learning.regression import Fit, sparse_fit, unexplained
 from pcbf_gym.learning.terms import Factors
 from pcbf_gym.learning.transitions import Transitions, successor
 from pcbf_gym.sets.rules import Rules
 
 _NEGLIGIBLE_SHARE = 0.005  # of the room: no term is worth a slower filter to win back less
 _MOST_JACOBIANS = 200  # steps, for the typical Jacobian
+_ALONG_THE_HEADING = 1.3  # times less error, once the heading's sine and cosine may be factors
 _AS_GOOD = 1.3  # times a fit's error: two greedy choices of terms differ by that much
 
 
@@ -32,6 +33,7 @@ class Learner:
     state_error: Array
     left_out: frozenset[int]
     keeps_moving: bool
+    headings: frozenset[int] = frozenset()  # if the plant is a vehicle
 
     @classmethod
     def of(
@@ -45,7 +47,9 @@ class Learner:
         """Without the open states that a fit does not need. On the move they soon outrun any data."""
         low, high = self.rules.state_set.bounding_box
         is_open = np.isinf(low) & np.isinf(high) & (self.periods == 0)
-        if not (self.keeps_moving and is_open.any()):
+        if not self.keeps_moving:
+            return self._as_vehicle(data, base)
+        if not is_open.any():
             return self
         learner, allowed = self, _AS_GOOD * self._misfit(data, base) + data.resolution
         for state in np.flatnonzero(is_open).tolist():
@@ -53,12 +57,32 @@ class Learner:
             learner = without if (without._misfit(data, base) <= allowed).all() else learner
         return learner
 
+    def _as_vehicle(self, data: Transitions, base: ca.Function) -> Learner:
+        """Itself, unless the plant has a heading and a place on which nothing depends.
+
+        A filter must see exactly that a vehicle stands still at rest, and behaves alike wherever it is.
+        """
+        low, high = self.rules.state_set.bounding_box
+        for angle, frequency in self.factors(data).frequencies.items():
+            place = _moved_along(data, frequency * data.states[:, angle]) - {angle}
+            if high[angle] - low[angle] == np.inf and len(place) >= 2:
+                vehicle = replace(self, left_out=self.left_out | place | {angle}, headings=frozenset([angle]))
+                size = (data.next_states - data.states).std(axis=0) + data.resolution
+                own, general = (np.linalg.norm(each._misfit(data, base) / size) for each in (vehicle, self))
+                if own <= _AS_GOOD * general + np.linalg.norm(data.resolution / size):
+                    return vehicle
+        return self
+
     def _misfit(self, data: Transitions, base: ca.Function) -> Array:
+        return self._even_fit(data, base)[1]
+
+    def _even_fit(self, data: Transitions, base: ca.Function) -> tuple[Fit, Array]:
+        """One in which each state counts alike, and the spread of its error in each."""
         targets = finite_errors(data, base)
         fit = sparse_fit(
             self.factors(data), data, targets, np.diag(1 / (targets.std(axis=0) + data.resolution))
         )
-        return np.asarray((targets - fit(data.points)).std(axis=0))
+        return fit, np.asarray((targets - fit(data.points)).std(axis=0))
 
     def dynamics(self, data: Transitions, base: ca.Function, may_curve: bool = True) -> ca.Function:
         """A prior or `standing_still`, plus the terms that held-out steps bear out."""
@@ -66,6 +90,8 @@ class Learner:
         straight = Fit.of(factors, factors.linear_terms(), data, targets).added_to(base)
         if not may_curve:
             return straight
+        if self.headings:  # the cost is that of errors under way, but they are dearest near rest
+            return self._even_fit(data, base)[0].without_faint_terms(data, targets).added_to(base)
         cost = self.cost(straight, data)
 
         def share(errors: Array) -> float:
@@ -76,12 +102,13 @@ class Learner:
     def factors(self, data: Transitions) -> Factors:
         """An angle that its bounds keep from wrapping is a state like any other."""
         low, high = self.rules.state_set.bounding_box
-        return Factors.of(data.points, self.periods * (high - low >= self.periods), self.left_out)
+        factors = Factors.of(data.points, self.periods * (high - low >= self.periods), self.left_out)
+        return factors.of_vehicle(self.headings) if self.headings else factors
 
     def cost(self, dynamics: ca.Function, data: Transitions) -> ErrorCost:
         jacobians = np.nan_to_num(data[:: len(data) // _MOST_JACOBIANS + 1].jacobians(dynamics))
         typical = np.median(jacobians, axis=0)
-        if self.keeps_moving or not self.rules.is_plain:
+        if self.keeps_moving or self.headings or not self.rules.is_plain:
             # Over all headings a vehicle's median Jacobian is zero, as if steering did nothing.
             offsets = np.abs(jacobians - typical) / np.maximum(
                 np.ptp(jacobians, axis=0), np.finfo(float).tiny
@@ -105,6 +132,14 @@ class Learner:
             trend = sparse_fit(self.factors(data), data, data.errors(dynamics), cost.metric)
             errors = np.vstack([errors, trend(data.points)])
         return ErrorBound.around(errors, data.resolution, cost).widened(cost)
+
+
+def _moved_along(data: Transitions, heading: Array) -> frozenset[int]:
+    """The states whose steps turn with the heading."""
+    points, steps = data.points, data.next_states - data.states
+    turned = np.hstack([points, points * np.cos(heading)[:, None], points * np.sin(heading)[:, None]])
+    straight, along = (unexplained(columns, steps).std(axis=0) for columns in (points, turned))
+    return frozenset(np.flatnonzero(straight > _ALONG_THE_HEADING * along + data.resolution).tolist())
 
 
 def driving_parameters(rules: Rules, base: ca.Function) -> Mask:

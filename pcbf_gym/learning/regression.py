@@ -21,6 +21,7 @@ _PER_FACTOR = 0.6  # a term must gain this much more for each factor, or high po
 _AS_GOOD = 1.15  # times the least held-out error: not worth more terms
 _NEW_SHARE = 1e-5  # of a term's length, that those chosen must not explain: less gives huge coefficients
 _ROUNDING = 2.0  # steps of float32: an error takes in the rounding of two states
+_FAINT = 2.0  # times the error: a term that does less mostly stands in for those that are missing
 _RANK = 1e-9  # relative singular values below this are collinear data, not information
 
 
@@ -35,6 +36,19 @@ class Fit:
         coefficients = lstsq(factors.columns(terms, data.points), targets, cond=_RANK)[0]
         # What is lost in rounding must be exactly zero, or every state would seem to depend on every other.
         return cls(factors, terms, coefficients * (np.abs(coefficients) > data.resolution / 10))
+
+    def without_faint_terms(self, data: Transitions, targets: Array) -> Fit:
+        """Each state is fitted again with only those terms that do more than its error."""
+        columns, coefficients = (
+            self.factors.columns(self.terms, data.points),
+            np.zeros_like(self.coefficients),
+        )
+        sizes, errors = np.sqrt(np.mean(columns**2, axis=0)), (targets - self(data.points)).std(axis=0)
+        for state, least in enumerate(np.maximum(_FAINT * errors, data.resolution)):
+            kept = np.abs(self.coefficients[:, state]) * sizes > least
+            if kept.any():
+                coefficients[kept, state] = lstsq(columns[:, kept], targets[:, state], cond=_RANK)[0]
+        return Fit(self.factors, self.terms, coefficients)
 
     def __call__(self, points: Array) -> Array:
         return self.factors.columns(self.terms, points) @ self.coefficients

@@ -18,6 +18,7 @@ Term = tuple[int, ...]  # the factors to multiply; none for the constant
 
 _MOST_CANDIDATES = 1_400  # of each kind, which keeps a fit to about a second
 _HIGHEST_DEGREE = 5
+_VEHICLES_DEGREE = 4  # beside a sine: a speed times a curve in the steering
 _WIDE_ANGLE = 2.0  # radians: over less, a cubic is as good as a sine
 _MOST_TURNS = 200  # a state that spans more is hardly an angle
 _TRUSTED = 1.2  # half-ranges of the data, past which powers level off
@@ -34,6 +35,7 @@ class Factors:
     half_range: Array
     frequencies: dict[int, float]
     straight: tuple[int, ...]  # the entries that may appear outside a sine
+    degree_beside_waves: int = 2
 
     @classmethod
     def of(cls, points: Array, periods: Array, left_out: Collection[int] = ()) -> Factors:
@@ -52,6 +54,13 @@ class Factors:
         straight = tuple(index for index in range(len(span)) if index not in curled)
         return cls((low + high) / 2, np.where(span > 0, span / 2, 1.0), frequencies, straight)
 
+    def of_vehicle(self, headings: Collection[int]) -> Factors:
+        """Only headings are angles. Factors count from zero, so a term with a speed in it vanishes at rest."""
+        frequencies = {index: each for index, each in self.frequencies.items() if index in headings}
+        centre = np.where(np.abs(self.centre) < _TRUSTED * self.half_range, 0.0, self.centre)
+        half_range = self.half_range + np.abs(self.centre - centre)
+        return Factors(centre, half_range, frequencies, self.straight, _VEHICLES_DEGREE)
+
     def linear_terms(self) -> list[Term]:
         return [(), *((index,) for index in self.straight)]
 
@@ -59,7 +68,7 @@ class Factors:
         """Products up to the degree that is affordable, and those of low degree times a sine or a cosine."""
         waves = range(len(self.centre), len(self.centre) + 2 * len(self.frequencies))
         products = [term for term in self._products(_HIGHEST_DEGREE, _MOST_CANDIDATES) if len(term) > 1]
-        beside_waves = self._products(2, _MOST_CANDIDATES // max(4 * len(waves), 1))
+        beside_waves = self._products(self.degree_beside_waves, _MOST_CANDIDATES // max(4 * len(waves), 1))
         pairs = list(itertools.combinations_with_replacement(waves, 2))[:_MOST_CANDIDATES]
         return products + [(*term, wave) for term in beside_waves for wave in waves] + [*pairs]
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.safety.design.lasting import tube_of_backup
 from pcbf_gym.safety.filter import SafetyFilter
 from pcbf_gym.safety.planning import Planning
 
 
 def room_lost(safety: SafetyFilter) -> Array:
-    """The widest margin that a plan at rest keeps from each row of the state set, in the row's units."""
+    """The widest margin that a plan at rest, or under its backup, keeps from each row of the state set, in the row's units."""
     assert isinstance(safety._engine, Planning), "a finite input set has no tube"
     problem = safety._engine.problem
-    margins = problem.stage_part(problem.margins.aimed).max(axis=0) * problem.scaling.widths
+    aimed = (tube_of_backup(problem)[1] if problem.terminal.steps else problem).margins.aimed
+    margins = problem.stage_part(aimed).max(axis=0) * problem.scaling.widths
     return margins[: problem.model.soft_count]
