@@ -177,7 +177,8 @@ class Wheeled(Family):
         self.steering = 0.0 if "discrete" in features else rng.choice([0.0, 0.3, -0.3])  # its slip angle
         self.turn = self.stride / self.radius
         self.forced = self.travel = np.array([0.06 * self.stride] * 2 + [0.1 * self.turn, 0.3 / steps])
-        self.leg, self.tours = int(2.5 / self.stride) + steps, [[axis, -axis] for axis in np.eye(2)]
+        # One goal a tour: an attacker that never reverses cannot turn a car round at a wall.
+        self.leg, self.tours = int(2 / self.stride) + steps, [[np.array([1.0, 0.0])], [np.array([0.0, -1.0])]]
         if "obstacles" in features:
             self._add_obstacles(rng)
 
