@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
-import threading
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from pcbf_gym.arrays import Array, Mask
+from pcbf_gym.compile.locks import give_lock
 from pcbf_gym.compile.record import interpret, is_compiled
 from pcbf_gym.compile.sweep import how_loops_run
 from pcbf_gym.model.description import Model
@@ -34,10 +34,12 @@ logger = logging.getLogger("pcbf_gym")
 class DiscreteEngine:
     """Its program has room for a number of forecast rows, and is built anew when a longer one comes."""
 
+    lock: Any
+
     def __init__(self, design: Design, is_interpreted: bool, forecast_rows: int = 1) -> None:
         self.design, self.horizon, self.terminal = design, design.horizon, terminal_of(design)
-        self.allowed_error, self.lock = design.allowed_error, threading.RLock()
-        self._is_interpreted = is_interpreted
+        self.allowed_error, self._is_interpreted = design.allowed_error, is_interpreted
+        give_lock(self)
         self._build(forecast_rows)
 
     def _build(self, forecast_rows: int) -> None:

@@ -10,9 +10,10 @@ from pcbf_gym import Polytope
 
 # On release 1e755d9, violations follow `safe` with 396 and 459.
 SEEDS = [7, 9, 15, 25, 51, 396, 459]
+WHEELED_SEED = 23
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, WHEELED_SEED])
 def test_no_violation_follows_safe_and_half_of_every_reachable_bound_is_used(seed):
     outcome = trial.run(seed)
     assert outcome.verdict == trial.PASSED, generated_plants.line(outcome)

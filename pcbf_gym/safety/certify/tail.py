@@ -66,6 +66,7 @@ class Tail(Record):
         self.values, self.rises = np.zeros((self.most, len(rows))), np.zeros(len(rows))
         self.signals = np.zeros((self.most, _signals(scaling, ca.SX.sym("x", n)).numel()))
         self._signal_count, self._is_watched = self.signals.shape[1], scaling.rest.settled.astype(float)
+        self.peak_stages = np.zeros(len(self.starts) * len(rows), np.int64)  # one for each terminal row
         self._period, repeats = int(check.period), np.isin(np.arange(n), check.repeating_states)
         self._per_tolerance = repeats / (_ON_THE_ORBIT * scaling.state_scale)
 
@@ -165,10 +166,11 @@ class Tail(Record):
         count = len(self.rises)
         for span in range(len(self.starts)):
             for row in range(count):
-                peak = -math.inf
-                for stage in range(self.starts[span], self.span_stop(span, self.length)):
-                    peak = peak if self.values[stage, row] <= peak else self.values[stage, row]
-                self._terminal[span * count + row] = peak
+                peak, top = -math.inf, self.starts[span]
+                for stage in range(top, self.span_stop(span, self.length)):
+                    if not self.values[stage, row] <= peak:
+                        peak, top = self.values[stage, row], stage
+                self._terminal[span * count + row], self.peak_stages[span * count + row] = peak, top
         self.set_arrival(self.has_arrived)
 
 

@@ -139,6 +139,10 @@ class TailTube(Record):
         tolerance = _NEARLY_GROWN * self._totals[self.length - 1, row]
         return rise_within(self._totals, row, 1.0, self.length, self._creep, tolerance)
 
+    def margin_for_errors(self, place: int) -> float:
+        """Of a terminal row, after an `update`."""
+        return float(self._totals[self.tail.peak_stages[place], place % len(self._drifts)])
+
     def rows_that_drift(self) -> list[int]:
         """After an `update` with no row yet known to."""
         rows = [] if self.tail.has_arrived else tail_rows(self._problem.model).tolist()
@@ -164,6 +168,7 @@ class TailTube(Record):
             aimed - value,
         )
         self._jacobian[place, : self._n] = self._gradients[top * count + row]
+        self.tail.peak_stages[place] = top
 
     def _linearised(
         self, z: ca.SX, covariance: ca.SX, transition: ca.SX, gain: ca.SX = None

@@ -83,7 +83,7 @@ class Enumeration(Record):
         return self.grade == ARRIVES
 
     def follow(self) -> bool:
-        """Never: the stored plan is a candidate of every earlier rung, and those have no solver to fail."""
+        """Never: the stored plan is a candidate of every earlier search, and those have no solver to fail."""
         return False
 
     def best_effort(self) -> None:
