@@ -50,8 +50,8 @@ def car_state(env: Any) -> np.ndarray:
     return np.array([*env.vehicle.position, env.vehicle.heading, env.vehicle.speed])
 
 
-def make() -> gym.Env:
-    return WithPlant(gym.make("parking-v0"), PLANT, car_state)
+def make(**options: Any) -> gym.Env:
+    return WithPlant(gym.make("parking-v0", **options), PLANT, car_state)
 
 
 gym.register("WalledParking-v0", make)

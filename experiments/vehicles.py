@@ -150,7 +150,8 @@ def report(name: str, steps: int) -> str:
         f"{name}: {sum(map(vehicle.violates, hostile.states + seeker.states))} violations, "
         f"{hostile.not_safe + seeker.not_safe} steps not safe, {used:.1%} of the least used wall, "
         f"{seeker.reached} of {seeker.targets - 1} goals and one unfinished; built in {built:.1f} s, "
-        f"a step {np.mean(seconds) * 1e3:.1f} ms, at most {max(seconds) * 1e3:.0f}; {safety.terminal.description}"
+        f"a step {np.mean(seconds) * 1e3:.1f} ms, at most {max(seconds) * 1e3:.0f}; "
+        f"{safety.terminal.description}"
     )
 
 

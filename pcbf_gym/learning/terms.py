@@ -55,7 +55,7 @@ class Factors:
         return cls((low + high) / 2, np.where(span > 0, span / 2, 1.0), frequencies, straight)
 
     def of_vehicle(self, headings: Collection[int]) -> Factors:
-        """Only headings are angles. Factors count from zero, so a term with a speed in it vanishes at rest."""
+        """Only headings are angles. Factors count from zero, so terms with a speed vanish at rest."""
         frequencies = {index: each for index, each in self.frequencies.items() if index in headings}
         centre = np.where(np.abs(self.centre) < _TRUSTED * self.half_range, 0.0, self.centre)
         half_range = self.half_range + np.abs(self.centre - centre)

@@ -159,7 +159,7 @@ class Model:
         z = ca.SX.sym("z", self.size + len(self.parameters) + 1)
         successor, rows = (ca.Function(f.name(), [z], [f(z[:-1])]) for f in (self.successor, self.rows))
         clocked = {"parameters": np.append(self.parameters, 0.0), "has_clock": True, "backup": backup}
-        return replace(self, successor=successor, rows=rows, **clocked)  # type: ignore[arg-type]
+        return replace(self, successor=successor, rows=rows, **clocked)
 
     @cached_property
     def unbiased(self) -> Model:

@@ -9,7 +9,7 @@ from pcbf_gym.safety.planning import Planning
 
 
 def room_lost(safety: SafetyFilter) -> Array:
-    """The widest margin that a plan at rest, or under its backup, keeps from each row of the state set, in the row's units."""
+    """The widest margin of a plan at rest, or under its backup, in each state row and its own units."""
     assert isinstance(safety._engine, Planning), "a finite input set has no tube"
     problem = safety._engine.problem
     aimed = (tube_of_backup(problem)[1] if problem.terminal.steps else problem).margins.aimed

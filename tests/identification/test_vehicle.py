@@ -1,4 +1,4 @@
-"""A fitted car stands exactly still at rest and behaves alike everywhere, or no filter could be built on it."""
+"""A fitted car stands exactly still at rest and behaves alike everywhere, as a filter needs it to."""
 
 import numpy as np
 

@@ -34,7 +34,7 @@ class Regulator:
         return replace(self, cost=landed @ self.cost @ landed, landed=landed)
 
     def favouring(self, directions: Array) -> Regulator:
-        """One that weighs states as lightly as inputs, apart from the `directions` that this projects onto."""
+        """One that weighs states as lightly as inputs, but for the `directions` that this projects onto."""
         others = np.eye(len(self.cost)) - directions
         return replace(self, landed=directions + np.sqrt(self.input_weight) * others)
 

@@ -113,7 +113,7 @@ def chained_jacobians(
     changes = padded(n + m, columns)[:, :columns]
     of_stages, of_end = np.split(jacobians, [horizon * row_count])
     stages, starts = np.arange(horizon)[:, None], np.append(problem.block_starts, horizon).repeat(m)[:columns]
-    feeds_back = side_by_side(1.0 * ((stages > starts) & np.isin(stages, problem.block_starts)), -1)
+    feeds_back = side_by_side(((stages > starts) & np.isin(stages, problem.block_starts)).astype(float), -1)
     own = {"change": repeated(changes, horizon), "feeds_back": feeds_back[:, None]}
     writes = {"change": own["change"], "jacobians": of_stages.reshape(horizon, row_count, columns)}
     shared = {"gain": linearisation.gains, "jacobians": linearisation.jacobians, **its_reads}

@@ -24,7 +24,7 @@ from pcbf_gym.safety.tolerances import BACKUP_INPUT_MARGIN, NO_ROOM
 
 _PERIODS = (8, 12, 16, 24, 32, 48, 64, 96)  # of going back and forth, in steps
 _PUSHES = np.geomspace(0.05, 12.0, 12)  # in half-widths; those above one overcome the feedback on a speed
-# Of each input's range. The rest is for the feedback that counters errors, which a slow vehicle needs more of.
+# Of each input's range. The rest is for feedback against errors, which a slow vehicle needs more of.
 _SHARE_BACK_AND_FORTH, _SHARE_CIRCLING = 0.6, 0.75
 _FIRM_INPUT_WEIGHT = 1e-2
 _MOST_CIRCLES = 600
@@ -34,7 +34,7 @@ _REPEATS = 1e-6  # in scaled units: a speed that changes by less from lap to lap
 
 @dataclass(frozen=True)
 class Orbit:
-    """`numbers` choose the policy. `stages` are one lap's `(x, u)`, from a time at which the clock reads zero.
+    """`numbers` choose the policy. `stages` are one lap's `(x, u)`, from when the clock reads zero.
 
     `period` is that of the policy, and `creep` how far a lap ends from its start, in scaled units.
     """

@@ -133,5 +133,5 @@ def _steps_to_join(orbits: Orbits, orbit: Orbit) -> int:
     times, numbers = rng.random(len(starts)) * orbit.period, np.tile(orbit.numbers, (len(starts), 1))
     states = orbits.driven(starts, times, numbers, LONGEST_LAP)[..., :n]
     changes = np.abs(states[orbit.period :] - states[: -orbit.period]) / scaling.state_scale
-    is_joining = ~(changes[..., orbits.is_held] <= _JOINED).all(axis=2)
+    is_joining = np.asarray(~(changes[..., orbits.is_held] <= _JOINED).all(axis=2))
     return int(is_joining[:, ~is_joining[-1]].sum(axis=0).max(initial=0))

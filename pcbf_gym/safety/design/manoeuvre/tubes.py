@@ -36,7 +36,7 @@ def extent(orbits: Orbits, orbit: Orbit) -> float:
 
 
 def room_left(orbits: Orbits, orbit: Orbit) -> Array:
-    """For each row at some stages. Rows on the place have no end of it, since they say only where an orbit can be."""
+    """For each row at some stages. Rows on the place have no end of it: they only say where it can be."""
     scaling, model = orbits.scaling, orbits.scaling.model
     room = -model.rows(model.stage(orbit.stages[looked_at(len(orbit.stages))]).T).full().T / scaling.widths
     return np.where(model.row_pattern[:, : model.state_dim][:, orbits.is_place].any(axis=1), np.inf, room)
