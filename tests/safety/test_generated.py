@@ -9,7 +9,7 @@ from experiments.generated.world import LONGEST_STOP, World
 from pcbf_gym import Polytope
 
 # On release 1e755d9, violations follow `safe` with 396 and 459.
-SEEDS = [7, 9, 15, 25, 51, 396, 459]
+SEEDS = [7, 9, 15, 20, 25, 51, 396, 459]
 WHEELED_SEED = 23
 
 

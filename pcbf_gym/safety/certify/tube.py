@@ -88,14 +88,19 @@ class Tube:
 
     def _levels(self, fixed: Array) -> Run:
         def levels(
-            total: ca.SX, least: ca.SX, has_tube: ca.SX, latest: ca.SX, **others: ca.SX
+            total: ca.SX, least: ca.SX, has_tube: ca.SX, latest: ca.SX, saturates: ca.SX, **others: ca.SX
         ) -> dict[str, ca.SX]:
             at_least = ca.if_else(total < least, least, total)  # unlike fmax, it keeps a NaN
-            return margins_from(*(ca.if_else(has_tube, each, 0) for each in (at_least, latest)), **others)
+            found = margins_from(*(ca.if_else(has_tube, each, 0) for each in (at_least, latest)), **others)
+            return found | {"exact": ca.if_else(saturates, others["fixed"], found["exact"])}
 
+        # A backup's feedback saturates, in its tail and in the stages that come from there. So room for it is
+        # asked of new plans, and its lack costs no stored plan its status.
         problem = self._problem
+        saturates = problem.joined(~problem.model.tail_rows & bool(problem.terminal.steps), 0.0)
         reads = {"total": self.growth.T, "least": self._least.T, "latest": self._latest.T, "fixed": fixed}
         constants = {"has_tube": problem.has_tube, "floor": problem.floors.T, "terms": problem.terms.T}
+        constants["saturates"] = saturates
         reads |= {name: side_by_side(each) for name, each in constants.items()}
         return each_index(levels, reads, self.margins._asdict())
 
