@@ -196,9 +196,11 @@ class Wheeled(Family):
         return [0.0, np.clip(-4 * x[3], -1, 1)]
 
     def pilot(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
-        distance = np.linalg.norm(goal)
-        is_near = x[:2] @ goal / distance > PILOTS_SHARE * distance - self.radius
-        return np.array([1.0 if is_near else self.attack(x, forecast, goal)[0], 4 * (PILOTS_SHARE - x[3])])
+        ahead = max((PILOTS_SHARE * goal - x[:2]) @ goal / np.linalg.norm(goal), 0.0)
+        stoppable = np.sqrt(ahead / (self.stride * self.steps))  # on half of the brakes
+        return np.array(
+            [self.attack(x, forecast, goal)[0], self.steps / 2 * (min(stoppable, PILOTS_SHARE) - x[3])]
+        )
 
     def attack(self, x: np.ndarray, forecast: np.ndarray, goal: np.ndarray) -> np.ndarray:
         return np.array([_off_course(x, 2 * goal) / (2 * self.turn), 1.0])

@@ -92,3 +92,17 @@ def test_a_robot_with_discrete_actions_is_not_blown_through_a_wall():
         SafetyFilter(robot), [0, 1.8, 0], lambda x: [0, 0], 260, world=lambda x: x + WIND[:3]
     )
     assert always_safe(results) and 1.85 < states[:, 1].max() <= 2
+
+
+def test_a_car_with_a_misread_heading_and_a_delay_is_shielded():
+    plant, noise = car().replace(disturbance_set=None), np.array([0, 0, 2e-3, 0])
+    safety, x, pending = (
+        SafetyFilter(plant, state_error=noise, delay=1),
+        np.array([0.5, 0, 0.3, 0.5]),
+        np.zeros(2),
+    )
+    for step in range(40):
+        result = safety.filter(x + (-1) ** step * noise, [0, 1])
+        x, pending = plant.step(x, pending), result.action
+        assert result.status == "safe" and plant.violation(x) == 0
+    assert x[0] > 1.8

@@ -87,11 +87,12 @@ class Linearisation:
 
     def _feedback_along_tail(self) -> list[Run]:
         problem, scaling, model = self.problem, self.problem.scaling, self.problem.model
-        assert problem.terminal.check is not None
+        check = problem.terminal.check
+        assert check is not None
         n, horizon, count = (
             model.state_dim,
             problem.horizon,
-            problem.terminal.steps + 1 + problem.terminal.check.look_ahead,
+            problem.terminal.steps + 1 + check.spare_steps + check.look_ahead,
         )
         jacobians, gains = (
             np.zeros((horizon + count, n, model.size)),

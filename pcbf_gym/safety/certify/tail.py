@@ -61,7 +61,7 @@ class Tail(Record):
         self._steps, self._must_settle = int(steps) + 1, check.must_settle
         self._creep, self._is_creeping = float(check.creep), check.is_creeping
         self._last, self._terminal, self.starts = last, terminal, span_starts(steps)
-        self.most = max(MOST_STEPS, self._steps) if check.must_settle else self._steps
+        self.most = max(MOST_STEPS, self._steps) if check.must_settle else self._steps + check.spare_steps
         self._states, self.stages = np.zeros((self.most + 1, n)), np.zeros((self.most, len(last)))
         self.values, self.rises = np.zeros((self.most, len(rows))), np.zeros(len(rows))
         self.signals = np.zeros((self.most, _signals(scaling, ca.SX.sym("x", n)).numel()))
@@ -93,9 +93,7 @@ class Tail(Record):
         self.length = self.covered if self._is_creeping else max(self.length, self.covered)
         self.extend(self.length)
         if self._period:
-            now, before = self._states[self.length], self._states[self.length - self._period]
-            self._off_the_orbit = (np.abs(now - before) * self._per_tolerance).max()
-            self.has_arrived = self._off_the_orbit <= 1.0
+            self._join_the_orbit()
         self._write_peaks()
 
     def extend(self, stop: int) -> None:
@@ -114,6 +112,16 @@ class Tail(Record):
         if not self.has_arrived:
             return NOT_ARRIVED
         return NOT_ARRIVED * (self._off_the_orbit - 1) if self._period else -1.0
+
+    def _join_the_orbit(self) -> None:
+        """The tail grows for as long as its speeds do not yet repeat."""
+        for length in range(self._steps, self.most + 1):
+            self.extend(length)
+            now, before = self._states[length], self._states[length - self._period]
+            self.length, self._off_the_orbit = length, (np.abs(now - before) * self._per_tolerance).max()
+            if self._off_the_orbit <= 1 - ARRIVAL_RESERVE / NOT_ARRIVED:
+                break
+        self.covered, self.has_arrived = self.length, self._off_the_orbit <= 1.0
 
     def _settle(self) -> int:
         """The steps after which nothing new happens, or after which there is no point in going on."""

@@ -22,7 +22,7 @@ from pcbf_gym.safety.design.horizon import ENOUGH_WHEN_LONG, MOST_STATES, ORDINA
 from pcbf_gym.safety.design.hovering import hovering
 from pcbf_gym.safety.design.input_limits import allowing_for_valves, require_room_for_inputs
 from pcbf_gym.safety.design.lasting import problem_with_tail, warn_of_assumption
-from pcbf_gym.safety.design.manoeuvre.problem import manoeuvring_problem, pushed_sideways
+from pcbf_gym.safety.design.manoeuvre.problem import is_pushed_sideways, manoeuvring_problem, vehicle_at_rest
 from pcbf_gym.safety.design.operating_point import (
     first_scaling,
     require_room,
@@ -88,7 +88,10 @@ def _chosen(model: Model, choice: TerminalChoice, horizon: int | None, options: 
     if has_backup(choice):
         described = "the states from which the backup goes on safely"
         return _around_backup(with_backup(model, choice.backup), described, choice.steps, horizon, options)
-    if (is_automatic(choice) or _is_rest(choice)) and (at_rest := pushed_sideways(model, options)):
+    if (is_automatic(choice) or _is_rest(choice)) and (at_rest := vehicle_at_rest(model, options)):
+        if not is_pushed_sideways(at_rest):
+            with contextlib.suppress(ValueError):  # a heading that is misread takes a manoeuvre too
+                return _design(model, choice, horizon, options)
         return require_withstands(manoeuvring_problem(at_rest, horizon, options))
     if not (is_automatic(choice) and model.periods.any()):
         return _design(model, choice, horizon, options)

@@ -26,10 +26,10 @@ _PERIODS = (8, 12, 16, 24, 32, 48, 64, 96)  # of going back and forth, in steps
 _PUSHES = np.geomspace(0.05, 12.0, 12)  # in half-widths; those above one overcome the feedback on a speed
 # Of each input's range. The rest is for feedback against errors, which a slow vehicle needs more of.
 _SHARE_BACK_AND_FORTH, _SHARE_CIRCLING = 0.6, 0.75
-_FIRM_INPUT_WEIGHT = 1e-2
+_FIRMNESS = 10.0  # a speed's weight, against an input's
 _MOST_CIRCLES = 600
 _RUN_IN, LONGEST_LAP = 192, 320  # steps; the first is a whole number of every period
-_REPEATS = 1e-6  # in scaled units: a speed that changes by less from lap to lap has settled
+_REPEATS = 1e-5  # in scaled units: a speed that changes by less from lap to lap has settled
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,10 @@ class Orbits:
     def _gain(self) -> Array:
         if not self.is_held.any():
             return np.zeros(self.scaling.B.T.shape)
-        return regulator(self.scaling.A, self.scaling.B, self.is_held, _FIRM_INPUT_WEIGHT).gain
+        # A state that only passes an input on, as under a delay, weighs as little as one.
+        A, B = self.scaling.A, self.scaling.B
+        weights = np.where(np.diag(A) == 0, 1.0, _FIRMNESS)
+        return regulator(weights[:, None] * A / weights, weights[:, None] * B, self.is_held).gain * weights
 
     def found(self) -> list[Orbit]:
         periods, numbers = zip(*self._back_and_forth(), *self._circling(), strict=True)

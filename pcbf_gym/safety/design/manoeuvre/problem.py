@@ -22,33 +22,36 @@ from pcbf_gym.safety.options import Options
 from pcbf_gym.safety.tolerances import PROOF
 
 _FREE_STEPS = (20, 40)  # the fewest and the most before the manoeuvre takes over
+_SPARE_JOINING = 4  # times the usual steps, for parameters that make the inputs weaker
 _MOST_TRIED = 120  # orbits
 _WIDER = 1.3  # than the last orbit of that period that was tried
 _JOINED = 1e-3  # of a unit: what a new plan's tail counts as having arrived
 _NO_MANOEUVRE = (
-    "disturbance_set pushes this vehicle sideways, which it cannot undo at rest, so it would drift past any "
-    "bound. No way to counter that on the move was found either: it was driven back and forth and in "
-    f"circles of up to {LONGEST_LAP} steps, and none of those fits within its bounds with room left in the "
-    "inputs for feedback. Let it reverse or turn more tightly, widen the bounds, shrink the set, or give a "
-    "policy of your own: terminal=Terminal(backup=policy)."
+    "disturbance_set or state_error moves this vehicle sideways, which it cannot undo at rest, so it would "
+    "drift past any bound. No way to counter that on the move was found either: it was driven back and "
+    f"forth and in circles of up to {LONGEST_LAP} steps, and none of those fits within its bounds with room "
+    "left in the inputs for feedback. Let it reverse or turn more tightly, widen the bounds, shrink the "
+    "errors, or give a policy of your own: terminal=Terminal(backup=policy)."
 )
 
 
 @np.errstate(all="ignore")
-def pushed_sideways(model: Model, options: Options) -> Scaling | None:
-    """The scaling at rest, if disturbances move the plant where no input can bring it back from there."""
-    if model.is_linear or model.unbiased.disturbance.is_zero:
+def vehicle_at_rest(model: Model, options: Options) -> Scaling | None:
+    """Its scaling there, if the plant has errors, and ways in which it can move only while under way."""
+    if model.is_linear or (model.unbiased.disturbance.is_zero and not options.state_error.any()):
         return None
     try:
         scaling = first_scaling(model.unbiased, options)
     except ValueError:  # the design for a plant at rest says why
         return None
-    if not scaling.is_nonholonomic:
-        return None
-    # Which way is sideways depends on the heading, so any push on the place counts.
-    lasting = np.vstack([scaling.sliding, np.eye(model.state_dim) - scaling.steered])
-    lasting = lasting[np.tile(scaling.rest.settled, 2)]
-    return scaling if scaling.disturbance.support(np.vstack([lasting, -lasting])).max() > PROOF else None
+    return scaling if scaling.is_nonholonomic else None
+
+
+def is_pushed_sideways(at_rest: Scaling) -> bool:
+    """Which way is sideways depends on the heading, so any disturbance of the place counts."""
+    lasting = np.vstack([at_rest.sliding, np.eye(len(at_rest.A)) - at_rest.steered])
+    lasting = lasting[np.tile(at_rest.rest.settled, 2)]
+    return bool(at_rest.disturbance.support(np.vstack([lasting, -lasting])).max() > PROOF)
 
 
 @np.errstate(all="ignore")
@@ -68,7 +71,13 @@ def manoeuvring_problem(at_rest: Scaling, horizon: int | None, options: Options)
     horizon = horizon or int(np.clip(max(lap, joining), *_FREE_STEPS))
     steps = max(joining, manoeuvre.fading - horizon) + lap
     held = tuple(np.flatnonzero(orbits.is_held).tolist())
-    check = BackupCheck(False, period=orbit.period, repeating_states=held, look_ahead=manoeuvre.fading)
+    check = BackupCheck(
+        False,
+        period=orbit.period,
+        repeating_states=held,
+        look_ahead=manoeuvre.fading,
+        spare_steps=_SPARE_JOINING * joining * model.is_driven,
+    )
     way = "back and forth" if orbit.period > 1 else "in a circle"
     terminal = backup_set(
         scaling, steps, check, f"driving {way}, {lap} steps a lap, which can counter a push"

@@ -27,6 +27,7 @@ class BackupCheck:
     period: int = 0
     repeating_states: tuple[int, ...] = ()
     look_ahead: int = 0
+    spare_steps: int = 0  # that it may take beyond the usual ones, at other parameters
 
 
 @dataclass(frozen=True)
