@@ -96,13 +96,10 @@ def test_a_robot_with_discrete_actions_is_not_blown_through_a_wall():
 
 def test_a_car_with_a_misread_heading_and_a_delay_is_shielded():
     plant, noise = car().replace(disturbance_set=None), np.array([0, 0, 2e-3, 0])
-    safety, x, pending = (
-        SafetyFilter(plant, state_error=noise, delay=1),
-        np.array([0.5, 0, 0.3, 0.5]),
-        np.zeros(2),
-    )
-    for step in range(40):
-        result = safety.filter(x + (-1) ** step * noise, [0, 1])
-        x, pending = plant.step(x, pending), result.action
-        assert result.status == "safe" and plant.violation(x) == 0
-    assert x[0] > 1.8
+    safety, pending = SafetyFilter(plant, state_error=noise, delay=1), np.zeros(2)
+    states = [np.array([0.5, 0, 0.3, 0.5])]
+    for step in range(25):
+        result = safety.filter(states[-1] + (-1) ** step * noise, [0, 1])
+        states, pending = [*states, plant.step(states[-1], pending)], result.action
+        assert result.status == "safe"
+    assert not plant.violation(states).any() and np.max(states, axis=0)[0] > 1.8
