@@ -54,6 +54,16 @@ def tamed(function: ca.Function) -> ca.Function:
     operations = [function.instruction_id(index) for index in range(function.n_instructions())]
     if _TAMED.keys().isdisjoint(operations):
         return function
+
+    def result(operation: int, operands: list[ca.SX]) -> ca.SX | None:
+        return _TAMED[operation](*operands) if operation in _TAMED else None
+
+    return ca.Function(function.name(), function.sx_in(), rewritten(function, result))
+
+
+def rewritten(function: ca.Function, result: Callable[[int, list[ca.SX]], ca.SX | None]) -> list[ca.SX]:
+    """Its outputs, with each operation replaced by its `result`, unless that is None."""
+    operations = [function.instruction_id(index) for index in range(function.n_instructions())]
     inputs, outputs = function.sx_in(), [ca.SX(function.sparsity_out(k)) for k in range(function.n_out())]
     # Only a call's own node says which function it calls.
     calls = iter(node for node in function.instructions_sx().elements() if node.is_call())
@@ -70,13 +80,13 @@ def tamed(function: ca.Function) -> ca.Function:
             results = _call(next(calls).which_function(), [held[source] for source in sources])
             held.update(zip(targets, results, strict=True))
         else:
-            held[targets[0]] = _apply(operation, [held[source] for source in sources])
-    return ca.Function(function.name(), inputs, outputs)
+            operands = [held[source] for source in sources]
+            other = result(operation, operands)
+            held[targets[0]] = _apply(operation, operands) if other is None else other
+    return outputs
 
 
 def _apply(operation: int, operands: list[ca.SX]) -> ca.SX:
-    if operation in _TAMED:
-        return _TAMED[operation](*operands)
     return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
 
 
