@@ -10,6 +10,7 @@ from pcbf_gym.model.description import Model
 
 _DISTANCES = np.geomspace(1e-9, 1e12, 337)  # each a seventh more than the last, whatever the units
 _CENTRING_PASSES = 3
+_MOST_CROSSINGS = 3  # of a row's edge along a ray: into an obstacle, out of it, and into a wall
 _STARTS, _NEWTON_STEPS = 6, 30
 _ARRIVED = 1e-3  # a last step of Newton's method, in units of the scale
 
@@ -18,7 +19,7 @@ _ARRIVED = 1e-3  # a last step of Newton's method, in units of the scale
 def chords(model: Model) -> tuple[Array, Array]:
     """The box around `(x, u)`, drawn in to where the rows stay broken along each axis through a middle.
 
-    An obstacle has a far side, so it draws in nothing.
+    An obstacle has a far side, even if that lies beyond the box, so it draws in nothing.
     """
     low, high, point = model.low.copy(), model.high.copy(), _allowed_point(model)
     for _ in range(0 if point is None else _CENTRING_PASSES):
@@ -36,10 +37,15 @@ def _is_allowed(model: Model, points: Array) -> Array:
 
 
 def _extent(model: Model, point: Array, entry: int, side: float) -> float:
-    """The first of the distances from which on nothing is allowed."""
+    """The first of the distances from which on some row stays broken.
+
+    A row that comes and goes, as one does while a body turns, is broken at the last of them only by chance.
+    """
     ray = point + side * np.outer(_DISTANCES, np.eye(model.size)[entry])
-    allowed = np.flatnonzero(_is_allowed(model, ray))
-    return float(np.append(_DISTANCES, np.inf)[allowed.max(initial=-1) + 1])
+    is_allowed = model.rows(model.stage(ray).T).full() <= 0
+    is_lasting = np.count_nonzero(np.diff(is_allowed, axis=1), axis=1) <= _MOST_CROSSINGS
+    last_allowed = np.where(is_allowed, np.arange(len(_DISTANCES)), -1).max(axis=1)
+    return float(np.append(_DISTANCES, np.inf)[last_allowed[is_lasting].min(initial=len(_DISTANCES) - 1) + 1])
 
 
 def _allowed_point(model: Model) -> Array | None:
