@@ -28,7 +28,8 @@ def fingerprint(plant: Plant) -> Hashable:
     """Equal for plants that are written alike, and so get the same default filter. Labels do not count."""
     common = _sets(plant), plant.horizon, plain(plant.terminal), plain(plant.dynamics)
     optional = plant.constraints, plant.input_constraints, plant.parameters
-    return common if all(each is None for each in optional) else (*common, *map(plain, optional))
+    is_plain = all(each is None for each in optional)
+    return common if is_plain else (*common, *map(plain, optional), plant.between_steps)
 
 
 def all_alike(plants: list[Plant]) -> bool:
@@ -36,8 +37,8 @@ def all_alike(plants: list[Plant]) -> bool:
     first, *others = dict.fromkeys(plants)
     if not others:
         return True
-    sets = _sets(first), first.parameter_dim
-    if any((_sets(other), other.parameter_dim) != sets for other in others):
+    sets = _sets(first), first.parameter_dim, first.between_steps
+    if any((_sets(other), other.parameter_dim, other.between_steps) != sets for other in others):
         return False
     probes = _probes(first.state_set), _probes(first.input_set), _parameter_probes(first)
     expected = _answers(first, *probes)
@@ -62,13 +63,15 @@ def plant_numbers(plant: Plant, terminal: Any, window: tuple[Array, Array]) -> l
     values = values_at(vars(plant) | {"terminal": backup}, x, u, np.tile(p, (len(x), 1)))
     answers = [np.nan_to_num(each.T) for name, each in values.items() if name != "dynamics"]
     steps = [] if backup is None else [np.array(terminal.steps or 0, float)]
-    return [*(_set_numbers(each) for each in sets if each is not None), p, *answers, *steps]
+    flags = [np.ones(1)] * plant.between_steps
+    return [*(_set_numbers(each) for each in sets if each is not None), p, *answers, *steps, *flags]
 
 
 def plant_parts(plant: Plant) -> list[Any]:
     """What tells it from others as an argument of a measurement. What it lacks adds nothing."""
     parts = [plant.state_set, plant.input_set, plant.horizon, *probed_values(vars(plant)).values()]
     parts += [] if plant.parameters is None else [plant.parameters]
+    parts += ["between steps"] * plant.between_steps
     return parts + ([plant.terminal.steps] if has_backup(plant.terminal) else [])
 
 

@@ -51,28 +51,33 @@ def delayed(plant: Plant, steps: int) -> Plant:
 @functools.lru_cache(maxsize=16)
 def _delayed(plant: Plant, steps: int) -> Plant:
     extra, disturbances = steps * plant.input_dim, plant.disturbance_set
-    queue, rules = _Queue(plant, steps), rules_of(plant)
+    queue, on_inputs = _Queue(plant, steps), plant.input_constraints
     x, u, p = queue.x, queue.u, queue.p
-    is_polytope = isinstance(plant.state_set, Polytope)
-    faces = outer_polytope(plant.state_set)
-    face_count = len(faces.h) * is_polytope  # the other rows become constraints
-    own_rows, on_inputs = rules.state_rows(queue.state, p)[face_count:, 0], plant.input_constraints
+    faces, own_rows = widened_state_rows(plant, queue.state, p, extra)
     terminal = plant.terminal if isinstance(plant.terminal, str) else None
     pending_names = (f"u{j + 1} in {i}" for i in range(steps) for j in range(plant.input_dim))
     return Plant(
         ca.Function("f", [x, u, p], [queue.successor()]),
-        Polytope(padded(faces.H, extra), faces.h if is_polytope else faces.h + np.inf),
+        faces,
         plant.input_set,
         constraints=ca.Function("c", [x, p], [ca.vertcat(own_rows, queue.limits_now(on_inputs))]),
         input_constraints=on_inputs and ca.Function("g", [x, u, p], [on_inputs(queue.acted_on(), u, p)]),
         parameters=plant.parameters,
-        disturbance_set=None if disturbances is None else _on_first_states(disturbances, extra),
+        between_steps=plant.between_steps,
+        disturbance_set=None if disturbances is None else on_first_states(disturbances, extra),
         horizon=None if plant.horizon is None else plant.horizon + steps,
         terminal=delayed_backup(plant.terminal, plant, steps) if has_backup(plant.terminal) else terminal,
         name=plant.name,
         state_names=(*plant.state_names, *pending_names),
         calibration=plant.calibration and dataclasses.replace(plant.calibration, delay=0),  # none is left
     )
+
+
+def widened_state_rows(plant: Plant, state: ca.SX, p: ca.SX, extra: int) -> tuple[Polytope, ca.SX]:
+    """A state set that leaves `extra` more states open, and the rows that must follow it as constraints."""
+    is_polytope, faces = isinstance(plant.state_set, Polytope), outer_polytope(plant.state_set)
+    others = rules_of(plant).state_rows(state, p)[len(faces.h) * is_polytope :, 0]
+    return Polytope(padded(faces.H, extra), faces.h if is_polytope else faces.h + np.inf), others
 
 
 def delayed_backup(terminal: Terminal, plant: Plant, steps: int) -> Terminal:
@@ -112,7 +117,7 @@ def padded(values: Array, extra: int) -> Array:
     return np.concatenate([values, np.zeros((*values.shape[:-1], extra))], axis=-1)
 
 
-def _on_first_states(disturbances: Polytope, extra: int) -> Polytope:
+def on_first_states(disturbances: Polytope, extra: int) -> Polytope:
     """Each kind of set stays of its kind, since filters are quickest on boxes, plain or skewed."""
     low, high = disturbances.bounding_box
     if not disturbances.is_box:

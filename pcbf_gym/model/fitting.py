@@ -91,7 +91,8 @@ def fit_logs(logs: Transitions, start: Mapping[str, Any], base: ca.Function) -> 
 
 def inherited_from(prior: Mapping[str, Any]) -> dict[str, Any]:
     """What of a prior's arguments still holds for a corrected model. A terminal set may not."""
-    kept = {key: prior[key] for key in ("state_names", "constraints", "input_constraints", "parameters")}
+    keys = "state_names", "constraints", "input_constraints", "parameters", "between_steps"
+    kept = {key: prior[key] for key in keys}
     return kept | ({"terminal": prior["terminal"]} if has_backup(prior["terminal"]) else {})
 
 

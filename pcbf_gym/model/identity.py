@@ -66,10 +66,10 @@ def _parts(value: Any) -> tuple[Any, ...] | None:
 def probed_values(arguments: Mapping[str, Any]) -> dict[str, Array]:
     """`values_at` points that never change: stored studies name their measured plants by these."""
     rng = np.random.default_rng(0)
-    x, u = (_points_in(arguments[key].bounding_box, rng) for key in ("state_set", "input_set"))
+    x, u = (points_in(arguments[key].bounding_box, rng) for key in ("state_set", "input_set"))
     typical = np.zeros(0) if arguments["parameters"] is None else arguments["parameters"]
     reach = _PARAMETER_RANGE * np.where(typical == 0, 1.0, np.abs(typical))
-    return values_at(arguments, x, u, _points_in((typical - reach, typical + reach), rng))
+    return values_at(arguments, x, u, points_in((typical - reach, typical + reach), rng))
 
 
 def values_at(arguments: Mapping[str, Any], x: Array, u: Array, p: Array) -> dict[str, Array]:
@@ -87,7 +87,7 @@ def values_at(arguments: Mapping[str, Any], x: Array, u: Array, p: Array) -> dic
     }
 
 
-def _points_in(box: tuple[Array, Array], rng: np.random.Generator) -> Array:
+def points_in(box: tuple[Array, Array], rng: np.random.Generator) -> Array:
     """Rows over a box, and a unit or so along its open sides."""
     low, high = box
     start = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 2)

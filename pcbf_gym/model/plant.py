@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -25,6 +26,8 @@ from pcbf_gym.model.equilibrium import NO_STEADY_STATE, rests
 from pcbf_gym.model.fitting import fit_logs, inherited_from
 from pcbf_gym.model.forecasts import NO_PARAMETERS, as_forecast, typical_parameters
 from pcbf_gym.model.identity import Keyed, by_value
+from pcbf_gym.model.obstacles.calls import calls_in
+from pcbf_gym.model.obstacles.corners import CornerCheck
 from pcbf_gym.model.saved import plant_file
 from pcbf_gym.model.scales import Bounds
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
@@ -34,6 +37,8 @@ from pcbf_gym.sets.rules import Rules, check_sets
 from pcbf_gym.tracing.integration import checked_time_step, discretise
 from pcbf_gym.tracing.linearity import is_affine
 from pcbf_gym.tracing.signatures import trace_with_parameters
+
+logger = logging.getLogger("pcbf_gym")
 
 Equations = Callable[..., Any]
 
@@ -50,6 +55,7 @@ class Details(TypedDict, total=False):
     constraints: Equations | Sequence[Equations] | None
     input_constraints: Equations | Sequence[Equations] | None
     parameters: ArrayLike | None
+    between_steps: bool
 
 
 class Plant:
@@ -61,6 +67,8 @@ class Plant:
       a sequence, and allow what makes every entry at most zero.
     - `parameters`: a typical value of a vector `p` that comes from outside. `f`, `c` and `g` may each take it
       as a last argument.
+    - `between_steps`: whether filters also keep the `keep_out` shapes in `constraints` along the straight
+      line from each state to the next.
     - `disturbance_set`: where `w` lies in `x+ = f(x, u) + w`: a bounded polytope, or samples of `w`, one a
       row, which stand for their hull. It need not contain zero.
     - `horizon`, `terminal`: what filters use by default; automatic if left out.
@@ -91,6 +99,7 @@ class Plant:
         constraints: Equations | Sequence[Equations] | None = None,
         input_constraints: Equations | Sequence[Equations] | None = None,
         parameters: ArrayLike | None = None,
+        between_steps: bool = False,
     ) -> None:
         check_sets(state_set, input_set)
         if not isinstance(calibration, Calibration | None):
@@ -112,6 +121,7 @@ class Plant:
         self.parameter_dim = 0 if self.parameters is None else len(self.parameters)
         self._set_dynamics(dynamics)
         self._set_constraints(constraints, input_constraints)
+        self._set_obstacles(between_steps)
         if has_backup(terminal):
             terminal = Terminal(backup=traced_backup(terminal, self), steps=terminal.steps)
         self.terminal = terminal
@@ -154,6 +164,18 @@ class Plant:
         self._rules = Rules(
             self.state_set, self.input_set, self.constraints, self.input_constraints, self.parameters
         )
+
+    def _set_obstacles(self, between_steps: object) -> None:
+        if not isinstance(between_steps, bool | np.bool_):
+            raise TypeError(f"between_steps must be True or False, not {between_steps!r}.")
+        self.between_steps = bool(between_steps)
+        if between_steps and not calls_in(self.constraints):
+            logger.warning(
+                "between_steps=True has no effect: it applies to the keep_out calls in constraints, and this "
+                "plant has none. One that an earlier release saved must be built again from its functions."
+            )
+        self._corner_check = CornerCheck.of(self.constraints, self.state_set)
+        require_polygons(self, self._rules.parameters[None])
 
     @classmethod
     def linear(
@@ -390,6 +412,12 @@ def _first_rest(model: Model) -> Array | None:
 def model_of(plant: Plant) -> Model:
     """The description that filters work from."""
     return plant._model
+
+
+def require_polygons(plant: Plant, forecast: Array | None) -> None:
+    """Refuses parameters with which the corners of a `keep_out.polygon` form none."""
+    if plant._corner_check is not None and forecast is not None:
+        plant._corner_check.require_polygons(forecast)
 
 
 def unchecked_step(plant: Plant, x: Array, u: Array, p: Array | None) -> Array:

@@ -18,8 +18,10 @@ from pcbf_gym.compile.locks import BUILDING
 from pcbf_gym.model import Plant
 from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
-from pcbf_gym.model.plant import model_of
+from pcbf_gym.model.obstacles.between_steps import segments_of
+from pcbf_gym.model.plant import model_of, require_polygons
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
+from pcbf_gym.safety.between_steps import BetweenSteps, options_for
 from pcbf_gym.safety.delay import PendingActions, with_delay
 from pcbf_gym.safety.design.planning_problem import design
 from pcbf_gym.safety.design.terminal.choice import suits_disturbances
@@ -147,8 +149,7 @@ class SafetyFilter:
         if not math.isfinite(sum(state.tolist())):
             require_finite(state, "The state")
         proposal = _vector(u, self._action_shape, "The action")
-        count = self.plant.parameter_dim
-        forecast = checked_forecast(parameters, count) if count or parameters is not None else None
+        forecast = self._forecast(parameters) if self.plant.parameter_dim or parameters is not None else None
         engine, memory = self._engine, self._memories[0]
         with engine.lock:
             result = engine.decide(state, proposal, forecast, memory)
@@ -160,7 +161,7 @@ class SafetyFilter:
 
     def safe_actions(self, x: ArrayLike, parameters: ArrayLike | None = None, row: int = 0) -> Mask:
         """For a `FiniteSet`: which of its rows `filter` would pass now. At least one is."""
-        forecast, (number,) = checked_forecast(parameters, self.plant.parameter_dim), _row_numbers(row)
+        forecast, (number,) = self._forecast(parameters), _row_numbers(row)
         with self._engine.lock:
             return self._engine.safe_actions(self._state(x, number), forecast, self._memories[number])
 
@@ -189,6 +190,8 @@ class SafetyFilter:
             raise ValueError(f"There are {count} states but {len(names)} rows.")
         forecasts = as_forecasts(parameters, self.plant.parameter_dim, count)
         require_finite(states, "Every state")  # before any stored plan moves on
+        for forecast in forecasts if self.plant.parameter_dim else ():
+            require_polygons(self.plant, forecast)
         with self._engine.lock:
             result = self._decide_rows(names, states, actions, forecasts)
         if pending is not None:
@@ -257,7 +260,7 @@ class SafetyFilter:
     def plan(self, x: ArrayLike, parameters: ArrayLike | None = None) -> Plan | None:
         """The paper's safe MPC: the optimal plan from `x` with the smallest inputs, or None."""
         with self._engine.lock:
-            plan = self._engine.plan(self._state(x), checked_forecast(parameters, self.plant.parameter_dim))
+            plan = self._engine.plan(self._state(x), self._forecast(parameters))
         if plan is None or not self.delay:
             return plan
         return dataclasses.replace(plan, states=plan.states[:, : np.size(x)])
@@ -274,6 +277,11 @@ class SafetyFilter:
         else:
             covered = is_within(disturbances, errors, allowed)
         return covered if errors.ndim > 1 else bool(covered)
+
+    def _forecast(self, parameters: ArrayLike | None) -> Array | None:
+        forecast = checked_forecast(parameters, self.plant.parameter_dim)
+        require_polygons(self.plant, forecast)
+        return forecast
 
     def _with_pending(self, x: ArrayLike, row: int = 0) -> ArrayLike:
         return x if self._pending is None else self._pending.appended_to(x, row)
@@ -296,7 +304,7 @@ class SafetyFilter:
     ) -> Any:
         states = self._without_column_axis(as_numbers(self._with_pending(x), "The state"))
         n = self._state_size
-        forecast = checked_forecast(parameters, self.plant.parameter_dim)
+        forecast = self._forecast(parameters)
         if states.ndim < 2:
             return evaluate(self._state(states), forecast)
         require_finite(states, "The state")
@@ -326,6 +334,9 @@ def _engine(plant: Plant, terminal: TerminalChoice | None, horizon: int | None, 
     horizon = plant.horizon if horizon is None else horizon
     horizon = None if horizon is None else check_horizon(horizon, plant)
     terminal = _terminal_choice(plant, terminal, options)
+    if (segments := segments_of(plant)) is not None:
+        inner = _engine(segments.plant, segments.terminal(terminal), horizon, options_for(segments, options))
+        return BetweenSteps(plant, inner)
     if model_of(plant).actions is not None:
         return discrete_engine(model_of(plant), terminal, horizon, options)
     options = dataclasses.replace(options, may_lengthen=horizon is None and model_of(plant).is_driven)

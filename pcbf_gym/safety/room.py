@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from pcbf_gym.arrays import Array
+from pcbf_gym.model.plant import model_of
+from pcbf_gym.safety.between_steps import BetweenSteps
 from pcbf_gym.safety.design.lasting import tube_of_backup
 from pcbf_gym.safety.filter import SafetyFilter
 from pcbf_gym.safety.planning import Planning
@@ -10,8 +12,11 @@ from pcbf_gym.safety.planning import Planning
 
 def room_lost(safety: SafetyFilter) -> Array:
     """The widest margin of a plan at rest, or under its backup, in each state row and its own units."""
-    assert isinstance(safety._engine, Planning), "a finite input set has no tube"
-    problem = safety._engine.problem
+    engine, count = safety._engine, None
+    if isinstance(engine, BetweenSteps):  # the rows of its segments are no user's
+        engine, count = engine.inner, model_of(engine.plant).soft_count
+    assert isinstance(engine, Planning), "a finite input set has no tube"
+    problem = engine.problem
     aimed = (tube_of_backup(problem)[1] if problem.terminal.steps else problem).margins.aimed
     margins = problem.stage_part(aimed).max(axis=0) * problem.scaling.widths
-    return margins[: problem.model.soft_count]
+    return margins[: count or problem.model.soft_count]

@@ -39,7 +39,7 @@ def trace_with_parameters(
             )
         reach = _NEARBY * np.where(parameters == 0, 1.0, np.abs(parameters))
         domains.append(Polytope.box(parameters - reach, parameters + reach))
-    return _joined([trace(f, domains, name)], symbols)
+    return _joined([trace(f, domains, name, parameters if takes_parameters else None)], symbols)
 
 
 def _symbols(regions: Sequence[InputSet], parameters: Array | None) -> list[ca.SX]:

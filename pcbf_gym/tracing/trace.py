@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.sets.convex import Ellipsoid, Polytope
 from pcbf_gym.tracing.symbols.entries import as_column, as_entries
 from pcbf_gym.tracing.symbols.redirection import Redirection
@@ -23,8 +24,13 @@ _ADVICE = (
 )
 
 
-def trace(f: Callable[..., Any], domains: Sequence[Polytope | Ellipsoid], name: str) -> ca.Function:
-    """Trace `f`, which takes one vector a domain, and check the trace against plain calls."""
+def trace(
+    f: Callable[..., Any], domains: Sequence[Polytope | Ellipsoid], name: str, typical: Array | None = None
+) -> ca.Function:
+    """Trace `f`, which takes one vector a domain, and check the trace against plain calls.
+
+    `typical` is a value of the last vector at which `f` is meant to work, though it may not nearby.
+    """
     symbols = [ca.SX.sym("xup"[min(index, 2)], domain.dim) for index, domain in enumerate(domains)]
     failures: dict[Callable[..., Any], tuple[str, Exception | None]] = {}
     with _QUIET_CASADI, np.errstate(all="ignore"):
@@ -35,7 +41,7 @@ def trace(f: Callable[..., Any], domains: Sequence[Polytope | Ellipsoid], name: 
                 failures[call] = _untraceable(error, domains), error
                 continue
             _refuse_solvers(traced, name)
-            if (complaint := disagreement(f, traced, domains)) is None:
+            if (complaint := disagreement(f, traced, domains, typical)) is None:
                 return traced
             failures[call] = complaint, None
     complaint, cause = failures[_call_redirected]  # the call that gets furthest

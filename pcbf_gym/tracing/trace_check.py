@@ -20,12 +20,15 @@ _OPEN_REACH = 1e6  # how far to look along an open side, should the model be def
 
 
 def disagreement(
-    f: Callable[..., Any], traced: ca.Function, domains: Sequence[Polytope | Ellipsoid]
+    f: Callable[..., Any], traced: ca.Function, domains: Sequence[Polytope | Ellipsoid], typical: Array | None
 ) -> str | None:
     """What is wrong with `traced`, as the rest of a sentence about `f`."""
     rng = np.random.default_rng(0)
     complaint: str | None = "gives NaN or infinity at every point tried within the bounds."
-    for arguments in zip(*(sample_around(domain, rng) for domain in domains), strict=True):
+    samples = [sample_around(domain, rng) for domain in domains]
+    if typical is not None:
+        samples[-1][::3] = typical
+    for arguments in zip(*samples, strict=True):
         try:
             plain = _call_plainly(f, arguments)
         except Exception as error:  # such as a singular matrix, which other points may not meet

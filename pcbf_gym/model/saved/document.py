@@ -9,7 +9,7 @@ from typing import Any, NoReturn, TypeVar
 
 from pcbf_gym.model.saved.entries import Entry, EntryError
 
-FORMAT, FORMAT_VERSION = "pcbf-gym plant", 2
+FORMAT, FORMAT_VERSION = "pcbf-gym plant", 3
 
 _RESTORE = "Restore it from a copy, or save the plant again."
 _T = TypeVar("_T")

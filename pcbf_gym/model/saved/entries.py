@@ -55,6 +55,9 @@ class Entry:
     def text(self) -> str:
         return self._of_type(str, "text")
 
+    def flag(self) -> bool:
+        return self._of_type(bool, "true or false")
+
     def one_of(self, choices: Collection[str]) -> str:
         if self.text() not in choices:
             raise self.fault(f"is the unknown {self.value!r:.60}, perhaps from a later release")

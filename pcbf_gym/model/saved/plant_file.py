@@ -33,12 +33,14 @@ _WRITERS: dict[str, Callable[[Any], Any]] = {
     "input_set": plain_set,
     "disturbance_set": plain_set,
     "parameters": lambda parameters: parameters.tolist(),
+    "between_steps": bool,
     "terminal": plain_terminal,
     "constraints": lambda rows: plain_function(rows, ["x", "p"]),
     "input_constraints": lambda rows: plain_function(rows, ["x", "u", "p"]),
     "dynamics": lambda dynamics: plain_function(dynamics, ["x", "u", "p"][: dynamics.n_in()]),
 }
 _SINCE_VERSION_2 = ("parameters", "constraints", "input_constraints")
+_FIRST_VERSIONS = dict.fromkeys(_SINCE_VERSION_2, 2) | {"between_steps": 3}
 _T = TypeVar("_T")
 
 
@@ -74,11 +76,13 @@ def _encode(arguments: Mapping[str, Any]) -> bytes:
 
 
 def _entries(version: int) -> list[str]:
-    return [key for key in _WRITERS if version > 1 or key not in _SINCE_VERSION_2]
+    return [key for key in _WRITERS if version >= _FIRST_VERSIONS.get(key, 1)]
 
 
 def _least_version(content: Mapping[str, Any]) -> int:
-    """A plant that version 1 can hold is written in it, so that earlier releases read the same file."""
+    """The first that can hold the plant, so that earlier releases read the same file."""
+    if content["between_steps"]:
+        return 3
     kinds = {content[key]["type"] for key in ("state_set", "input_set")}
     has_backup = content["terminal"] is not None and content["terminal"]["type"] == "backup"
     has_new_entry = any(content[key] is not None for key in _SINCE_VERSION_2)
@@ -103,6 +107,7 @@ def _read_arguments(entry: Entry, version: int) -> dict[str, Any]:
         "state_set": state_set,
         "input_set": input_set,
         "parameters": parameters,
+        "between_steps": version > 2 and entry["between_steps"].flag(),
         "name": entry["name"].text(),
         "state_names": [name.text() for name in entry["state_names"].items(n)],
         **{key: entry[key].or_none(read) for key, read in optional.items() if key in _entries(version)},
