@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -88,6 +89,7 @@ class _Search:
     def __init__(self, model: Model, bounds: Bounds, settled: Mask, inset: Array) -> None:
         self._model, self._scale, self._settled, self._inset = model, bounds.size, settled, inset
         self._middle = bounds.middle
+        self._local_at = lru_cache(maxsize=1)(lambda point: model.local(np.frombuffer(point)))
         local = model.local(self._middle)
         widths = np.linalg.norm(local.row_jacobians * self._scale, axis=1)
         if not model.has_linear_rows:  # a round row is flat in its middle
@@ -122,12 +124,12 @@ class _Search:
     def _drift(self, offset: Array) -> tuple[Array, Array]:
         """`f(x, u) - x` and its Jacobian."""
         n, point, scale = self._model.state_dim, self._point(offset), self._scale
-        local = self._model.local(point)
+        local = self._local_at(point.tobytes())
         jacobian = (local.successor_jacobian - np.eye(n, len(point))) * scale / scale[:n, None]
         return ((local.successor - point[:n]) / scale[:n])[self._settled], jacobian[self._settled]
 
     def _rows(self, offset: Array) -> tuple[Array, Array]:
-        local = self._model.local(self._point(offset))
+        local = self._local_at(self._point(offset).tobytes())
         return (local.rows + self._inset) / self._widths, local.row_jacobians * self._scale / self._widths[
             :, None
         ]
@@ -158,6 +160,8 @@ class _Search:
                 np.append(drift, rows[touched]),
             )
             lengths = np.maximum(np.linalg.norm(jacobian, axis=1), _NEARLY_STEADY)
+            if not np.isfinite(lengths + residual).all():  # LAPACK would print a complaint
+                raise ValueError("The model is not finite here.")
             offset = (
                 offset - np.linalg.lstsq(jacobian / lengths[:, None], residual / lengths, rcond=_DEPENDENT)[0]
             )

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypedDict
 
 import casadi as ca
@@ -30,6 +30,7 @@ from pcbf_gym.model.obstacles.calls import calls_in
 from pcbf_gym.model.obstacles.corners import CornerCheck
 from pcbf_gym.model.saved import plant_file
 from pcbf_gym.model.scales import Bounds
+from pcbf_gym.model.singularities import check_singularities
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
 from pcbf_gym.sets.convex import InputSet, Polytope, StateSet, outer_polytope
 from pcbf_gym.sets.disturbances import checked_disturbance_set
@@ -205,7 +206,11 @@ class Plant:
         cls, f: Equations, *, state_set: StateSet, input_set: InputSet, **details: Unpack[Details]
     ) -> Plant:
         """`x+ = f(x, u)`, with `f` written with NumPy or CasADi functions."""
-        return cls(_trace_model(f, state_set, input_set, _typical(details)), state_set, input_set, **details)
+        plant = cls(_trace_model(f, state_set, input_set, _typical(details)), state_set, input_set, **details)
+        x, u, p = plant._rules.symbols()
+        change = plant.dynamics(*(x, u, p)[: plant.dynamics.n_in()]) - x
+        check_singularities(ca.Function("change", [x, u, p], [change]), 1.0, plant._rules, False)
+        return plant
 
     @classmethod
     def continuous(
@@ -226,8 +231,12 @@ class Plant:
         parameters = _typical(details)
         rate = _trace_model(ode, state_set, input_set, parameters)
         bounds = outer_polytope(state_set), outer_polytope(input_set)
-        dynamics = discretise(rate, dt, method, substeps, *bounds, parameters)
-        return cls(dynamics, state_set, input_set, **details)
+        undecided: Details = {**details, "terminal": None, "between_steps": False}
+        draft = cls(rate, state_set, input_set, **undecided)  # its constraints say which states are allowed
+        check = partial(check_singularities, rate, dt, draft._rules)
+        dynamics = discretise(rate, dt, method, substeps, *bounds, parameters, check)
+        traced: Details = {"constraints": draft.constraints, "input_constraints": draft.input_constraints}
+        return cls(dynamics, state_set, input_set, **(details | traced))
 
     @classmethod
     def from_state_space(

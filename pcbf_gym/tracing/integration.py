@@ -70,9 +70,13 @@ def discretise(
     substeps: int | None,
     state_set: Polytope,
     input_set: Polytope,
-    parameters: Array | None = None,
+    parameters: Array | None,
+    check: Callable[[bool], None],
 ) -> ca.Function:
-    """The state after `dt` of `dx/dt = rate(x, u)`, or `rate(x, u, p)`, with the input and `p` held."""
+    """The state after `dt` of `dx/dt = rate(x, u)`, or `rate(x, u, p)`, with the input and `p` held.
+
+    `check` may refuse the ODE first. It is told whether that was found to be stiff.
+    """
     dt = checked_time_step(dt)
     if method not in tuple(_SCHEMES):
         raise ValueError(f"Unknown method {method!r}: use 'euler' or 'rk4'.")
@@ -80,7 +84,9 @@ def discretise(
     p = [] if parameters is None else [ca.SX.sym("p", len(parameters))]
     if substeps is None:
         typical = rate if parameters is None else ca.Function("f", [x, u], [rate(x, u, parameters)])
-        substeps = _choose_substeps(typical, dt, method, state_set, input_set)
+        substeps = _choose_substeps(typical, dt, method, state_set, input_set, check)
+    else:
+        check(False)
     substeps = _checked_substeps(substeps)
     successor, substep = x, dt / substeps
     for _ in range(substeps):
@@ -108,7 +114,12 @@ def _checked_substeps(substeps: Any) -> int:
 
 
 def _choose_substeps(
-    rate: ca.Function, dt: float, method: str, state_set: Polytope, input_set: Polytope
+    rate: ca.Function,
+    dt: float,
+    method: str,
+    state_set: Polytope,
+    input_set: Polytope,
+    check: Callable[[bool], None],
 ) -> int:
     scheme = _SCHEMES[method]
     with np.errstate(all="ignore"):  # the ODE, or a scheme's growth, may overflow
@@ -116,6 +127,7 @@ def _choose_substeps(
         # A Jacobian is fooled by a singular slope and a secant by a jump, so both must find a state stiff.
         needs = np.minimum(_substeps_needed(scheme, local), _substeps_needed(scheme, secants))
     substeps = int(needs.max(initial=1))
+    check(substeps > 1)
     if substeps == 1:
         return 1
     fastest = dt / np.abs(local[needs > 1]).max()

@@ -41,6 +41,18 @@ def sample_modes(
     return _eigenvalues(exact), _eigenvalues(secants)
 
 
+@np.errstate(all="ignore")  # the ODE may overflow
+def working_box(
+    rate: ca.Function, dt: float, state_set: Polytope, input_set: Polytope
+) -> tuple[Array, Array]:
+    """Around `(x, u)`. Along an open side it ends where the inputs take the plant."""
+    inputs, states = _finite_window(input_set), working_bounds(state_set)
+    if not np.isfinite(states).all():
+        held = _scattered(input_set, *inputs, np.random.default_rng(0))
+        states = _state_window(_Ode(rate, dt), state_set, held)
+    return np.append(states[0], inputs[0]), np.append(states[1], inputs[1])
+
+
 class _Ode:
     """`dt` times the rate and its Jacobian, for rows of states and inputs."""
 
