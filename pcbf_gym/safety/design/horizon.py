@@ -27,6 +27,7 @@ _LAST_DOUBLING = 0.1  # its share of all growth to come, for a set that has an e
 _MOST_STAGES = 130
 _MOST_GROWTH_IN_A_STAGE = 4.0  # of an unstable mode, while the input is held
 _DIAGONALS = 8  # and their opposites
+_LARGE_STAGE = 12  # states and inputs: beyond it, long horizons make a nonlinear plant's steps slow
 _OUT_OF_REACH = 100.0  # a bound this many times further than the inputs ever lead is as good as open
 _UNBOUNDED = 1 / NO_ROOM  # larger numbers only cost the programmes their accuracy
 
@@ -66,6 +67,9 @@ class Survey:
         )
 
     def gain_from_doubling(self, direction: Array, horizon: int) -> float:
+        farthest = self._window[np.arange(len(direction)), (direction > 0).astype(int)]
+        if self._support(direction, horizon) >= direction[direction != 0] @ farthest[direction != 0]:
+            return 0.0  # which saves the larger programme
         return self.shortfall(direction, horizon, self._support(direction, 2 * horizon))
 
     def enough_horizon(self, directions: Array, shortest: int = HORIZONS[0]) -> int:
@@ -218,4 +222,16 @@ def directions(scaling: Scaling) -> Array:
     near, far = np.split(np.random.default_rng(0).normal(size=(_DIAGONALS, len(extents))), 2)
     far = np.sign(far) * np.sqrt(np.abs(far)) / np.maximum(extents, 1.0)
     diagonals = np.vstack([near, far[far.any(axis=1)]])
-    return np.vstack([axes(scaling), diagonals, -diagonals])
+    found = np.vstack([axes(scaling), diagonals, -diagonals]) * _worth_a_horizon(scaling)
+    return found[found.any(axis=1)]
+
+
+def _worth_a_horizon(scaling: Scaling) -> Mask:
+    """For a large nonlinear plant, only the states that a row feels near rest: not a drone's rate of yaw."""
+    model, n = scaling.model, scaling.model.state_dim
+    if model.is_linear or model.size <= _LARGE_STAGE:
+        return np.ones(n, bool)
+    is_felt = model.row_pattern[:, :n].any(axis=0)
+    for _ in range(n):
+        is_felt = is_felt | (np.abs(scaling.A[is_felt]) > NO_ROOM).any(axis=0)
+    return np.asarray(is_felt)
