@@ -66,17 +66,18 @@ class ContinuousPlanner(Record):
             self._chosen.take(certifier.plan)
             return True
         self._deadline.has_fallback = self._deadline.is_running and self._known.has_stored_answer()
-        return may_pass and not self._deadline.is_up(False) and self._correction.passes_afresh()
+        return may_pass and not self._deadline.is_late(False) and self._correction.passes_afresh()
 
     def correct(self) -> bool:
         return (
             self._known.is_inside
-            and not self._deadline.is_up(False)
+            and not self._deadline.is_late(False)
             and self._correction.search(self._memory.plan)
         )
 
     def recover(self) -> bool:
-        if self._deadline.is_up(False) or not self._recovery.search(self._chosen):
+        self._deadline.renew_allowance()
+        if self._deadline.is_late(False) or not self._recovery.search(self._chosen):
             return False
         self._value = self._recovery.value
         return True
@@ -85,12 +86,12 @@ class ContinuousPlanner(Record):
         if not (self._known.has_plan() and self._known.plan.reaches_terminal):
             return False
         self._chosen.take(self._known.plan)
-        self.answer.fallback = (
-            not self._deadline.was_met
-        )  # it is none if time ran out before solvers could fail
+        # It is none if the solvers were stopped before they could fail.
+        self.answer.fallback = not (self._deadline.was_met or self._deadline.work_ran_out)
         return True
 
     def best_effort(self) -> None:
+        self._deadline.renew_allowance()
         self._best_effort.search(self._chosen)
         self._is_best_effort = True
 
@@ -110,7 +111,7 @@ class ContinuousPlanner(Record):
         )
         answer.action[:] = plan.action
         answer.intervened = (plan.action != self.request.proposal).any()
-        answer.cut_short = self._deadline.was_met
+        answer.cut_short = self._deadline.was_met or self._deadline.work_ran_out
         self._deadline.lift()
 
     def _replace_nan(self) -> None:

@@ -22,6 +22,7 @@ from pcbf_gym.safety.design.margins import RESERVE
 from pcbf_gym.safety.design.planning_problem import horizon_note, shared_problem
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.design.weakening import Weakening
+from pcbf_gym.safety.effort import is_worth_a_second_try
 from pcbf_gym.safety.engine import Memory
 from pcbf_gym.safety.options import horizon_limit
 from pcbf_gym.safety.planner import ContinuousPlanner
@@ -53,7 +54,8 @@ class Planning:
             space, space.nearest or space.reference, space.barrier or space.reference
         )
         self.step = Step(self.planner)
-        self._run, self._second_try = self.step.run, SecondTry(space) if space.nearest else None
+        self._run = self.step.run
+        self._second_try = SecondTry(space) if space.nearest and is_worth_a_second_try(problem) else None
         self._state, self._proposal, self._memory = (
             space.request.state,
             space.request.proposal,
@@ -91,10 +93,12 @@ class Planning:
         return result
 
     def _load(self, memory: Memory) -> None:
-        if memory.horizon == self.horizon or memory.data is None:
-            self._memory[...] = 0.0 if memory.data is None else memory.data
-        else:
+        if memory.data is not None and memory.horizon != self.horizon:
             self.space.memory.load_shorter(memory.data, memory.horizon)
+        elif memory.data is not None and len(memory.data) == len(self._memory):
+            self._memory[...] = memory.data
+        else:  # an episode begins, or another release pickled the memory
+            self._memory[...] = 0.0
 
     def at_once(self, states: Array, proposals: Array) -> Answers | None:
         """The closed form's answers for a batch, if there is one."""

@@ -13,6 +13,7 @@ from pcbf_gym.safety.results import FilterResult, Status
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.workspace import Workspace
 
+_MOST_ITERATIONS = 150  # of IPOPT, after which it begins no further problem
 _INSISTENT = 1e4  # a price for missing the terminal set at which a plan that can reach it does
 _NEARLY_REACHED = 1e-3  # near enough for the hard constraint to be worth a try
 
@@ -27,6 +28,11 @@ class SecondTry:
         # IPOPT cannot be interrupted, so under a time limit it is only for a step with no answer.
         if not (is_lost or (result.fallback and space.problem.options.time_limit is None)):
             return result
+        with space.reference.at_most(_MOST_ITERATIONS):
+            return self._tried_again(result, restore_memory)
+
+    def _tried_again(self, result: FilterResult, restore_memory: Callable[[], None]) -> FilterResult:
+        space, is_lost = self._space, result.status is Status.UNRECOVERABLE
         first_memory = space.memory.data.copy()
         restore_memory()
         if not is_lost or (not space.memory.is_lost and self._stores_a_promising_plan()):

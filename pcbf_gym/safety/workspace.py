@@ -9,6 +9,7 @@ import numpy as np
 from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
+from pcbf_gym.safety.effort import shares_of_work
 from pcbf_gym.safety.search.condensing import Condenser, can_condense
 from pcbf_gym.safety.search.goal import Goal, StepMemory
 from pcbf_gym.safety.search.known_plans import KnownPlans
@@ -43,7 +44,7 @@ class Workspace:
         self.nearest: NearestSqp | None = None
         self.barrier: BarrierSqp | None = None
         self.memory = self._add_fast_solvers() if can_condense(problem) else StepMemory(problem, 0, 0)
-        self.known = KnownPlans(problem, self.certifier, self.starts, self.finder, self.memory)
+        self.known = KnownPlans(problem, self.certifier, self.starts, self.finder, self.memory, self.deadline)
         if self.barrier is None and model.is_linear:
             from pcbf_gym.safety.search.reference.cvxpy_clarabel import CvxpySolver  # CVXPY takes a second
 
@@ -58,6 +59,8 @@ class Workspace:
         problem, options, deadline = self.problem, self.problem.options, self.deadline
         condenser = Condenser(problem, self.request.state)
         qp = DenseQp(condenser.step_size, condenser.rows, condenser.ball_rows, deadline)
+        if not problem.model.is_linear:  # a convex problem is solved exactly, in few programmes
+            deadline.limit_work(*shares_of_work(problem, condenser.step_size, len(condenser.rows)))
         self.finder = PlanFinder(problem, condenser, qp, self.certifier, deadline)
         is_fast = options.backend == "fast" and options.lyapunov is None
         # The fast solver knows only the paper's own barrier problem; its variants are the reference's.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.certify.verdict import CheckedPlan
+from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.allowance import Allowance
 from pcbf_gym.safety.search.goal import StepMemory
@@ -26,7 +27,9 @@ class KnownPlans(Record):
         starts: Starts,
         finder: PlanFinder | NoFinder,
         memory: StepMemory,
+        deadline: Deadline,
     ) -> None:
+        self._deadline = deadline
         self._certifier, self._starts, self._finder, self._memory = certifier, starts, finder, memory
         self.plan, self._allowance = CheckedPlan(problem), Allowance(problem)
         self._is_nonlinear, self._has_backup = not problem.model.is_linear, bool(problem.terminal.steps)
@@ -49,6 +52,7 @@ class KnownPlans(Record):
         self._follow()
         if self.is_inside and not (self._is_searched or self.plan.is_safe()):
             self._is_searched = True
+            self._deadline.renew_allowance()
             # The second is the search that `is_safe` makes, so that the two agree.
             if self._mend() or self.find_safe_plan():
                 self.plan.take(self._certifier.plan)

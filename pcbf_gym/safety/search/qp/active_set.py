@@ -12,7 +12,7 @@ from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.search.qp.pivoting import GOING_ON, NEW_MATRICES, NEW_VECTORS, Pivoting
 from pcbf_gym.safety.search.qp.programme import BROKEN, SOLVED, UNFINISHED, Programme
 
-_PIVOTS_A_CALL = 32  # between two looks at the clock
+PIVOTS_A_CALL = 32  # between two looks at the clock
 _FIRM_PRICE = 0.1  # it more than halves the pivots of a recovery; 0.01 and 1 did less
 # In the filter stage a smaller price does as much, but only where the plan has many inputs.
 _GENTLE_PRICE, _MANY_VARIABLES = 1e-3, 200
@@ -32,7 +32,7 @@ class ActiveSetSolver(Record):
             self._is_indexed, change = self._load_hessian(), NEW_MATRICES
             if not self._is_indexed:
                 return BROKEN
-        outcome = self._work.solve(change, _PIVOTS_A_CALL)
+        outcome = self._work.solve(change, PIVOTS_A_CALL)
         return self._finish() if outcome == UNFINISHED else outcome
 
     def _finish(self) -> int:
@@ -54,11 +54,11 @@ class ActiveSetSolver(Record):
         return _GENTLE_PRICE if programme.size > _MANY_VARIABLES and prices.min() < _GENTLE_PRICE else 0.0
 
     def _to_the_end(self, change: int) -> int:
-        for _ in range(0, self._programme.most_pivots, _PIVOTS_A_CALL):
+        for _ in range(0, self._programme.most_pivots, PIVOTS_A_CALL):
             if self._deadline.has_passed():
                 self._is_indexed = False
                 break
-            outcome = self._work.solve(change, _PIVOTS_A_CALL)
+            outcome = self._work.solve(change, PIVOTS_A_CALL)
             if outcome != UNFINISHED:
                 return outcome
             change = GOING_ON

@@ -90,6 +90,8 @@ class IpoptSolver(SparseSolver):
         return _Given(state, guess, 1 - margins[-1], give, (weight or 0.0) / slacks.unit)
 
     def _solve(self, goal: str, soft_terminal: bool, given: _Given, margins: Array) -> Array | None:
+        if self._iterations_left <= 0:
+            return None
         problem, size = self.problem, self.problem.model.size
         plan = given.guess.copy()
         plan[0, : len(given.state)] = given.state
@@ -109,7 +111,9 @@ class IpoptSolver(SparseSolver):
         parameters = np.concatenate([np.ravel(each) for each in vars(given).values()])
         arguments = {"x0": programme.start, "p": parameters, "lbg": programme.lower, "ubg": upper}
         solution = unless_it_fails(lambda: programme.solver(**arguments), RuntimeError)
-        status = "an exception" if solution is None else programme.solver.stats()["return_status"]
+        stats = {"return_status": "an exception"} if solution is None else programme.solver.stats()
+        status = stats["return_status"]
+        self._iterations_left -= int(stats.get("iter_count", 0))
         if status == "NonIpopt_Exception_Thrown":  # how IPOPT reports the Ctrl-C that it swallowed
             raise KeyboardInterrupt
         is_rough = goal == "best_effort" and status == "Maximum_Iterations_Exceeded"

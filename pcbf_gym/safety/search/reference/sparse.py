@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -64,6 +65,16 @@ class SparseSolver(ABC):
         self.iterate = self.plan.stages.copy()
         self.one_stage_on: Indices = np.zeros(0, np.int64)
         self._soft_plans: list[Array | None] = []
+        self._iterations_left = math.inf
+
+    @contextlib.contextmanager
+    def at_most(self, iterations: int) -> Iterator[None]:
+        """Within this, a solver that counts its iterations finds no plan once they are spent."""
+        self._iterations_left = iterations
+        try:
+            yield
+        finally:
+            self._iterations_left = math.inf
 
     @abstractmethod
     def solve_barrier(
