@@ -21,6 +21,7 @@ from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
 from pcbf_gym.model.obstacles.between_steps import segments_of
 from pcbf_gym.model.plant import model_of, require_polygons
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
+from pcbf_gym.safety.angles import WrappedReadings, check_bounds_on_angles
 from pcbf_gym.safety.between_steps import BetweenSteps, options_for
 from pcbf_gym.safety.delay import PendingActions, with_delay
 from pcbf_gym.safety.design.planning_problem import design
@@ -111,6 +112,7 @@ class SafetyFilter:
             "time_limit": time_limit,
         }
         with BUILDING:
+            check_bounds_on_angles(plant)
             planned, given = with_delay(plant, delay, given)
             options = Options.checked(planned, **given)
             self._build(plant, delay, options, _engine(planned, given["terminal"], given["horizon"], options))
@@ -122,7 +124,7 @@ class SafetyFilter:
 
     def _build(self, plant: Plant, delay: int, options: Options, engine: Engine) -> None:
         self.plant, self.delay, self.horizon, self.terminal = plant, delay, engine.horizon, engine.terminal
-        self._options, self._engine = options, engine
+        self._options, self._engine, self._readings = options, engine, WrappedReadings.of(plant)
         self._state_size = plant.state_dim + delay * plant.input_dim  # the engine's, with the pending actions
         self._state_shape, self._action_shape = (self._state_size,), (plant.input_dim,)
 
@@ -150,6 +152,8 @@ class SafetyFilter:
             require_finite(state, "The state")
         proposal = _vector(u, self._action_shape, "The action")
         forecast = self._forecast(parameters) if self.plant.parameter_dim or parameters is not None else None
+        if self._readings is not None:
+            self._readings.check(0, state)
         engine, memory = self._engine, self._memories[0]
         with engine.lock:
             result = engine.decide(state, proposal, forecast, memory)
@@ -192,6 +196,9 @@ class SafetyFilter:
         require_finite(states, "Every state")  # before any stored plan moves on
         for forecast in forecasts if self.plant.parameter_dim else ():
             require_polygons(self.plant, forecast)
+        if self._readings is not None:
+            for row, state in zip(names, states, strict=True):
+                self._readings.check(row, state)
         with self._engine.lock:
             result = self._decide_rows(names, states, actions, forecasts)
         if pending is not None:
