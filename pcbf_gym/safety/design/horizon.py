@@ -26,7 +26,7 @@ _FOR_EVER = 16_000  # steps: what still grows by then has no end
 _LAST_DOUBLING = 0.1  # its share of all growth to come, for a set that has an end
 _MOST_STAGES = 130
 _MOST_GROWTH_IN_A_STAGE = 4.0  # of an unstable mode, while the input is held
-_DIAGONALS = 8  # and their opposites
+_DIAGONALS, _FEW_DIAGONALS = 8, 2  # and their opposites; few for a large plant, whose programmes are slow
 _LARGE_STAGE = 12  # states and inputs: beyond it, long horizons make a nonlinear plant's steps slow
 _OUT_OF_REACH = 100.0  # a bound this many times further than the inputs ever lead is as good as open
 _UNBOUNDED = 1 / NO_ROOM  # larger numbers only cost the programmes their accuracy
@@ -219,17 +219,22 @@ def directions(scaling: Scaling) -> Array:
     Some corners are those of scaled units, and some those of all the states that can keep the bounds.
     """
     extents = Survey(scaling, None).half_extents(ORDINARY_HORIZON) / scaling.state_scale
-    near, far = np.split(np.random.default_rng(0).normal(size=(_DIAGONALS, len(extents))), 2)
+    count = _FEW_DIAGONALS if _is_large(scaling) else _DIAGONALS
+    near, far = np.split(np.random.default_rng(0).normal(size=(count, len(extents))), 2)
     far = np.sign(far) * np.sqrt(np.abs(far)) / np.maximum(extents, 1.0)
     diagonals = np.vstack([near, far[far.any(axis=1)]])
     found = np.vstack([axes(scaling), diagonals, -diagonals]) * _worth_a_horizon(scaling)
     return found[found.any(axis=1)]
 
 
+def _is_large(scaling: Scaling) -> bool:
+    return scaling.model.size > _LARGE_STAGE and not scaling.model.is_linear
+
+
 def _worth_a_horizon(scaling: Scaling) -> Mask:
-    """For a large nonlinear plant, only the states that a row feels near rest: not a drone's rate of yaw."""
+    """For a large plant, only the states that a row feels near rest: not a drone's rate of yaw."""
     model, n = scaling.model, scaling.model.state_dim
-    if model.is_linear or model.size <= _LARGE_STAGE:
+    if not _is_large(scaling):
         return np.ones(n, bool)
     is_felt = model.row_pattern[:, :n].any(axis=0)
     for _ in range(n):
