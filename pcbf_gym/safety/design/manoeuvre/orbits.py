@@ -56,9 +56,10 @@ class Orbits:
         scaling, n = self.scaling, self._model.state_dim
         stays = np.abs(scaling.A - np.eye(n)).sum(axis=0) < NO_ROOM
         on_others = self._model.successor_pattern[:, :n] & ~np.eye(n, dtype=bool)
-        is_heading = stays & ~on_others[~self.is_place].any(axis=0)
+        follows = ~self._model.successor_pattern[:, :n].any(axis=0)  # nothing depends on it, not even itself
+        is_heading = stays & ~on_others[~self.is_place & ~follows].any(axis=0)
         is_free = self.is_place | is_heading | (self._model.periods > 0) | (np.diag(scaling.steered) < 0.5)
-        return np.asarray(scaling.rest.settled & ~is_free)
+        return np.asarray(scaling.rest.settled & ~is_free & ~follows)
 
     def input(self, x: ca.SX, p: ca.SX, time: ca.SX, numbers: ca.SX) -> ca.SX:
         scaling, model, n, m = self.scaling, self._model, self._model.state_dim, self._model.input_dim
