@@ -20,6 +20,8 @@ from pcbf_gym.safety.workspace import Workspace
 def value(space: Workspace, barrier: BarrierStage) -> float:
     is_inside, optimum = _is_inside(space), _optimum(space, barrier, with_margins=False)
     found = math.inf if optimum is None else float(barrier.value_of(optimum, is_inside))
+    if found == math.inf and not is_inside and space.way_out.search():
+        return float(space.way_out.cost)
     # A nonlinear problem has local optima; wherever `is_safe` finds a plan, the value must be zero.
     is_doubtful = found > 0 and is_inside and not space.problem.model.is_linear
     return 0.0 if is_doubtful and space.known.find_safe_plan() else found

@@ -53,7 +53,7 @@ class Deadline(Record):
 
     @routine
     def is_up(self, has_answer: bool) -> bool:
-        """Whether to stop, since the work is spent or another round as long as the last would end too late."""
+        """Whether to stop: the work is spent, or another round as long as the last would end too late."""
         return self.is_late(has_answer) or self._is_spent(self._work_of_a_round)
 
     def is_late(self, has_answer: bool) -> bool:

@@ -22,6 +22,7 @@ class ContinuousPlanner(Record):
 
     _value: float  # V*, if that is less than the chosen plan's cost
     _is_best_effort: bool
+    _is_way_out: bool
 
     def __init__(self, space: Workspace, nearest: FilterStage, solver: BarrierSolver) -> None:
         problem, certifier, starts, known = space.problem, space.certifier, space.starts, space.known
@@ -38,12 +39,13 @@ class ContinuousPlanner(Record):
         self.barrier = BarrierStage(problem, solver, len(solver.one_stage_on))
         self._correction = Correction(problem, nearest, certifier, starts, known, space.goal, self._chosen)
         self._recovery = Recovery(problem, self.barrier, nearest, certifier, starts, known, space.memory)
+        self._way_out = space.way_out
         self._best_effort = BestEffort(problem, solver, certifier, starts, space.goal, space.memory)
 
     @routine
     def begin(self) -> None:
         self._deadline.start()
-        self._value, self._is_best_effort = math.inf, False
+        self._value, self._is_best_effort, self._is_way_out = math.inf, False, False
         if self._memory.has_plan:
             self._parameters.write_into(self._memory.plan)
         else:
@@ -77,13 +79,15 @@ class ContinuousPlanner(Record):
 
     def recover(self) -> bool:
         self._deadline.renew_allowance()
-        if self._deadline.is_late(False) or not self._recovery.search(self._chosen):
+        if self._deadline.is_late(False):
             return False
-        self._value = self._recovery.value
-        return True
+        is_found = self._recovery.search(self._chosen)
+        if is_found:
+            self._value = self._recovery.value
+        return (not self._known.is_inside and self._takes_way_out(is_found)) or is_found
 
     def follow(self) -> bool:
-        if not (self._known.has_plan() and self._known.plan.reaches_terminal):
+        if not self._has_stored_plan():
             return False
         self._chosen.take(self._known.plan)
         # It is none if the solvers were stopped before they could fail.
@@ -101,7 +105,7 @@ class ContinuousPlanner(Record):
         memory.was_safe = plan.cost == 0.0 and not self._is_best_effort
         memory.is_lost = self._is_best_effort or not (memory.was_safe or plan.reaches_terminal)
         memory.was_recovering = not (memory.was_safe or memory.is_lost)
-        memory.has_plan = plan.violation < math.inf
+        memory.has_plan, memory.has_way_out = plan.violation < math.inf, self._is_way_out
         plan.shift_into(memory.plan)
         answer.status = (
             SAFE_CODE if memory.was_safe else UNRECOVERABLE_CODE if memory.is_lost else RECOVERING_CODE
@@ -113,6 +117,25 @@ class ContinuousPlanner(Record):
         answer.intervened = (plan.action != self.request.proposal).any()
         answer.cut_short = self._deadline.was_met or self._deadline.work_ran_out
         self._deadline.lift()
+
+    def _takes_way_out(self, has_other_plan: bool) -> bool:
+        """One that has begun goes on until a plan within the horizon is as good, so that V* keeps falling."""
+        way, memory, chosen = self._way_out, self._memory, self._chosen
+        self._deadline.renew_allowance()
+        way.first, way.second, way.steps = memory.first_input, memory.second_input, memory.steps_of_first
+        if memory.has_way_out and way.holds():
+            if has_other_plan and chosen.cost <= way.cost:
+                return False
+        elif has_other_plan or self._has_stored_plan() or not way.search():
+            return False
+        memory.first_input, memory.second_input = way.first, way.second
+        memory.steps_of_first, self._is_way_out, self._value = max(way.steps - 1, 0), True, math.inf
+        chosen.action[:] = way.action
+        chosen.cost, chosen.reaches_terminal, chosen.violation = way.cost, True, math.inf  # no stages to keep
+        return True
+
+    def _has_stored_plan(self) -> bool:
+        return self._known.has_plan() and self._known.plan.reaches_terminal
 
     def _replace_nan(self) -> None:
         """By what was planned."""

@@ -20,6 +20,7 @@ from pcbf_gym.safety.search.qp.dense_qp import DenseQp
 from pcbf_gym.safety.search.reference.casadi_ipopt import IpoptSolver
 from pcbf_gym.safety.search.reference.sparse import SparseSolver
 from pcbf_gym.safety.search.starts import Starts
+from pcbf_gym.safety.search.way_out import WayOut
 from pcbf_gym.safety.stage_parameters import StageParameters
 from pcbf_gym.safety.step import Answer, Request
 
@@ -45,6 +46,7 @@ class Workspace:
         self.barrier: BarrierSqp | None = None
         self.memory = self._add_fast_solvers() if can_condense(problem) else StepMemory(problem, 0, 0)
         self.known = KnownPlans(problem, self.certifier, self.starts, self.finder, self.memory, self.deadline)
+        self.way_out = WayOut(problem, self.request.state, self.parameters.rows, self.known)
         if self.barrier is None and model.is_linear:
             from pcbf_gym.safety.search.reference.cvxpy_clarabel import CvxpySolver  # CVXPY takes a second
 

@@ -72,6 +72,12 @@ def judging(problem: Problem, plan: CheckedPlan, margins: Margins) -> Run:
     )
 
 
+def slack_of(problem: Problem, excess: ca.SX) -> ca.SX:
+    """What one stage costs, from how far each of its rows is over, in scaled units."""
+    norm = {1.0: ca.sum1, 2.0: ca.norm_2, np.inf: ca.mmax}[problem.options.slack_norm]
+    return norm(problem.soft_widths * ca.fmax(excess[: problem.model.soft_count], 0))
+
+
 class _Sums:
     """Carries the slack and the worst hard row, for both margins; the size of all rows; and `highest`."""
 
@@ -84,11 +90,10 @@ class _Sums:
         self, values: ca.SX, exact: ca.SX, certified: ca.SX, sums: ca.SX, is_later: ca.SX
     ) -> dict[str, ca.SX]:
         problem, soft = self._problem, self._problem.model.soft_count
-        norm = {1.0: ca.sum1, 2.0: ca.norm_2, np.inf: ca.mmax}[problem.options.slack_norm]
         hard = [*problem.options.hard_rows, *range(soft, problem.model.row_count)]
         slacks, hard_excess = [], []
         for excess in (values + exact, values + certified):
-            slacks.append(norm(problem.soft_widths * ca.fmax(excess[:soft], 0)))
+            slacks.append(slack_of(problem, excess))
             # The action gets no tolerance at all. A later, clipped input can be a rounding error over.
             worst = ca.mmax(excess[hard])
             hard_excess.append(ca.if_else(is_later, worst - FLOAT64_NOISE, ca.if_else(worst > 0, np.inf, 0)))

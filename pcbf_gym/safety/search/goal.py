@@ -50,6 +50,10 @@ class StepMemory(Record):
     is_lost: bool
     has_recovery_start: bool
     steps_needed: int  # linearisations, the last time
+    has_way_out: bool  # and then what is left of that `WayOut`
+    first_input: int
+    second_input: int
+    steps_of_first: int
 
     def __init__(self, problem: Problem, warm_start_size: int, active_set_size: int) -> None:
         shape = (problem.horizon + 1, len(problem.scaling.stage))
