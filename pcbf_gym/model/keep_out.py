@@ -14,9 +14,9 @@ from typing import Any
 
 import casadi as ca
 
-from pcbf_gym.model.obstacles.calls import Call, Depth
+from pcbf_gym.model.obstacles.calls import Call
 from pcbf_gym.model.obstacles.corners import NO_POLYGON
-from pcbf_gym.model.obstacles.geometry import ball_depth, ellipse_depth, is_convex, polygon_depth
+from pcbf_gym.model.obstacles.geometry import Depth, ball_depth, ellipse_depth, is_convex, polygon_depth
 from pcbf_gym.tracing.symbols.entries import as_column
 from pcbf_gym.tracing.symbols.values import as_traced
 

@@ -141,7 +141,7 @@ def test_another_encoding_and_layout_make_no_difference(encoding, path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 3', "version 3.*Upgrade"),
+        ('"format_version": 1', '"format_version": 99', "version 99.*Upgrade"),
         ('"pcbf-gym plant"', '"other"', "not a saved plant"),
         ('"horizon": 15,', "", "no entry 'horizon'"),
         ('"horizon": 15,', '"horizon": 15, "horizon": 5,', "'horizon' appears twice"),

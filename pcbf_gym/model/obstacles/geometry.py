@@ -6,7 +6,11 @@ straight line between them, and the depth is at least that of any instant on the
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
+
+Depth = Callable[..., ca.SX]
 
 _AT_THE_CENTRE = 1e-200  # a squared distance below this has no direction that float64 can work out
 _ROUNDING = 1e-9  # of a polygon's perimeter: a shorter distance has a direction that is mostly noise
@@ -54,6 +58,22 @@ def is_convex(instant: ca.SX) -> ca.SX:
     dents = _row_maxima(beyond) - ca.diag(beyond)
     has_direction = _STRAIGHT * perimeter < ca.sqrt(ca.sum1(sides**2)).T
     return ca.logic_not(ca.logic_any(has_direction * (dents > _STRAIGHT * perimeter)))
+
+
+def half_width(depth: Depth, instant: ca.SX) -> ca.SX:
+    """Of the shape, where it is thinnest."""
+    if depth is not polygon_depth:
+        return instant[-1]
+    across = _outward_normals(_corners(instant)).T @ _corners(instant)
+    return ca.mmin(_row_maxima(across) + _row_maxima(-across)) / 2
+
+
+def travel(depth: Depth, first: ca.SX, last: ca.SX) -> ca.SX:
+    """How far the point moves relative to the shape, in the units of its depth."""
+    move = last - first
+    if depth is polygon_depth:
+        return ca.norm_2(move[:2] - ca.sum2(_corners(move)) / _corners(move).size2())
+    return ca.norm_2(move[:-1]) * (last[-1] if depth is ellipse_depth else 1)
 
 
 def _length(offset: ca.SX) -> ca.SX:
