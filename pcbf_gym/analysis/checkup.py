@@ -17,9 +17,10 @@ from pcbf_gym.analysis.features import features_of
 from pcbf_gym.analysis.forecasts import forecast_of, row_at
 from pcbf_gym.analysis.hostile import AGENTS, as_proposal
 from pcbf_gym.analysis.safe_set import draw_states
+from pcbf_gym.analysis.tunnelling import crossable_rows
 from pcbf_gym.arrays import Array
 from pcbf_gym.environments.dialects import as_five_values
-from pcbf_gym.model import Plant
+from pcbf_gym.model import FiniteSet, Plant
 from pcbf_gym.safety import SafetyFilter, Status
 from pcbf_gym.shield import PCBFShield
 from pcbf_gym.shield.actions import as_inputs
@@ -59,6 +60,7 @@ class Checkup:
     shares: dict[int, float | str]
     samples: int
     drive: Drive
+    crossable: tuple[int, ...] = ()  # the constraints that one step can jump over
 
     @property
     def error_bounds(self) -> Array:
@@ -131,6 +133,11 @@ class Checkup:
                 f"worst {micros.max():,.1f} µs in the filter"
             ],
             "Advice": self._advice(),
+            "Warning": textwrap.wrap(
+                f"One step can cross the obstacle in constraints {list(self.crossable)}, since they hold "
+                "only at the steps. Give the plant between_steps=True." * bool(self.crossable),
+                95,
+            ),
             "Problems": [
                 line for each in self.problems or ["none found"] for line in textwrap.wrap(each, 95)
             ],
@@ -187,7 +194,26 @@ def check_shield(shield: PCBFShield, steps: int, samples: int, seed: int) -> Che
             shares[horizon] = str(error)
         else:
             shares[horizon] = float(other.is_safe(states, forecast).mean())
-    return Checkup(shield.plant, safety, shares, samples, _drive(shield, steps, seed))
+    drive, plant = _drive(shield, steps, seed), shield.plant
+    long_steps = _long_steps(plant, states[:, : plant.state_dim], row_at(forecast), drive)
+    return Checkup(plant, safety, shares, samples, drive, tuple(crossable_rows(plant, *long_steps)))
+
+
+def _long_steps(plant: Plant, states: Array, parameters: Array | None, drive: Drive) -> tuple[Array, Array]:
+    """`(x, p)` before and after: extreme inputs at these states, and the drive's steps, where shapes move."""
+    inputs, rng = plant.input_set, np.random.default_rng(0)
+    if isinstance(inputs, FiniteSet):
+        extremes = rng.choice(inputs.points, len(states))
+    else:
+        extremes = np.where(rng.random((len(states), inputs.dim)) < 0.5, *inputs.bounding_box)
+    held = np.tile(np.zeros(0) if parameters is None else parameters, (len(states), 1))
+    driven = drive.states[:, : plant.state_dim]
+    driven = driven if drive.parameters is None else np.hstack([driven, drive.parameters])
+    goes_on = ~drive.is_first[1:]
+    return (
+        np.vstack([np.hstack([states, held]), driven[:-1][goes_on]]),
+        np.vstack([np.hstack([plant.step(states, extremes, parameters), held]), driven[1:][goes_on]]),
+    )
 
 
 def _with_horizon(shield: PCBFShield, horizon: int) -> SafetyFilter:

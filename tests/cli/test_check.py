@@ -1,12 +1,15 @@
 import re
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
-from pcbf_gym import PCBFShield, Plant, PlantEnv, Polytope, plants
+from pcbf_gym import PCBFShield, Plant, PlantEnv, Polytope, keep_out, plants
 from pcbf_gym.analysis.checkup import check_shield
 from pcbf_gym.analysis.figures.checkup import plot_checkup
+from pcbf_gym.analysis.tunnelling import crossable_rows
 from pcbf_gym.cli import main
+from tests.model.test_obstacles import walker
 from tests.model.test_plant_calibration import RECORD
 from tests.shield.test_delay_and_noise import CART, NOISE, Late, Rig, noisy
 
@@ -125,3 +128,28 @@ def test_refusals(check, arguments, message):
     code, text = check(*arguments)
     assert code == 2
     assert message in text
+
+
+@pytest.mark.parametrize(
+    ("shape", "between_steps", "warns"),
+    [
+        (lambda x: keep_out.polygon(x, [[1, -1], [1.1, -1], [1.1, 1], [1, 1]]), False, True),
+        (lambda x: keep_out.polygon(x, [[1, -1], [1.1, -1], [1.1, 1], [1, 1]]), True, False),
+        (lambda x: keep_out.ellipse(x, [1, 0], [1, 0.1]), False, True),
+        (lambda x: keep_out.circle(x, [1, 0], 0.1), False, True),
+        (lambda x: keep_out.circle(x, [1, 0], 0.1) + 0.2, False, False),
+        (lambda x: -keep_out.circle(x, [0, 0], 0.1), False, False),
+    ],
+)
+def test_a_shape_is_crossable_if_it_is_thinner_than_a_step(shape, between_steps, warns):
+    plant = walker(lambda x: [x[0] - 4, shape(x)], between_steps=between_steps)
+    assert crossable_rows(plant, np.zeros((1, 2)), np.array([[0.3, 0.3]])) == [1] * warns
+
+
+@pytest.mark.usefixtures("draft_figures")
+def test_it_warns_of_a_wall_that_one_step_can_cross(check):
+    plant = walker(lambda x: [keep_out.circle(x, [1, 0], 0.1)], horizon=2)
+    code, text = check(lambda: PlantEnv(plant))
+    assert (
+        code == 0 and re.search(r"Warning +One step can cross.*\[0\]", text) and "between_steps=True" in text
+    )
