@@ -8,7 +8,7 @@ import pytest
 
 from pcbf_gym import FiniteSet, Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.compile.record import interpret
-from pcbf_gym.safety import deadline
+from pcbf_gym.safety import deadline, effort
 from tests.safety.worlds import drive
 
 
@@ -80,3 +80,35 @@ def test_a_batch_gives_each_rows_own_answers_compiled_or_not(build, words):
         assert batch.intervened.tolist() == [row.intervened[0] for row in rows]
         states = plant.step(states, batch.action)
     assert 0 < batch.intervened.sum() < 35
+
+
+def test_work_is_capped_by_a_count_so_that_runs_repeat_and_stay_safe(monkeypatch):
+    def run(allowance):
+        monkeypatch.setattr(effort, "_ALLOWANCE", allowance)
+        safety, x, results = SafetyFilter(plants.cartpole(), time_limit=1e6), np.zeros(4), []  # not shared
+        for push in np.repeat([10.0, -10.0], 20):
+            results.append(safety.filter(x, [push]))
+            x = safety.plant.step(x, results[-1].action)
+            assert (
+                results[-1].status == "safe" and not results[-1].fallback and safety.plant.violation(x) == 0
+            )
+        return sum(result.cut_short for result in results), x.tolist()
+
+    assert run(effort._ALLOWANCE)[0] == 0
+    monkeypatch.setattr(effort, "_LEAST_PIVOTS_A_VARIABLE", 0)
+    monkeypatch.setattr(effort, "_LEAST_ROUNDS", 1)
+    assert run(0.0) == run(0.0) and run(0.0)[0] > 0
+
+
+def test_the_second_try_stops_when_its_iterations_are_spent():
+    space = SafetyFilter(plants.nonlinear())._engine.space
+    space.request.state[:] = 0.1
+    space.starts.resting()
+
+    def finds_a_plan():
+        space.reference.soften(space.starts.plan, 1.0)
+        return space.reference.has_next_iterate()
+
+    with space.reference.at_most(1):
+        assert [finds_a_plan(), finds_a_plan()] == [True, False]
+    assert finds_a_plan()
