@@ -20,8 +20,8 @@ from pcbf_gym.model.backup import traced_backup
 from pcbf_gym.model.forecasts import as_forecasts, checked_forecast
 from pcbf_gym.model.obstacles.between_steps import segments_of
 from pcbf_gym.model.plant import model_of, require_polygons
+from pcbf_gym.model.rows.angles import WrappedReadings, check_bounds_on_angles
 from pcbf_gym.model.terminal import Terminal, TerminalChoice, has_backup
-from pcbf_gym.safety.angles import WrappedReadings, check_bounds_on_angles
 from pcbf_gym.safety.between_steps import BetweenSteps, options_for
 from pcbf_gym.safety.delay import PendingActions, with_delay
 from pcbf_gym.safety.design.planning_problem import design

@@ -47,7 +47,7 @@ class FilterResult:
     """The action to apply, and the status and `V*` of the state.
 
     `intervened` says that the action is not the proposal; `fallback` that it came from the stored plan
-    because every solver failed; `cut_short` that `time_limit` ended the search for a nearer action.
+    because every solver failed; `cut_short` that `time_limit` or the cap on work ended a search.
     """
 
     action: Array

@@ -59,7 +59,7 @@ def test_a_polygon_has_its_distance_and_a_unit_slope(corners, inside, depth, win
 def test_corners_that_form_no_convex_polygon_are_refused_and_never_vanish(corners):
     with pytest.raises(ValueError, match="convex polygon, in order"):
         keep_out.polygon([0, 0], corners)
-    with pytest.raises(ValueError, match=r"The corners \[\[.*are refused"):
+    with pytest.raises(ValueError, match="convex polygon, in order"):
         slot(corners)
     inside = np.random.default_rng(0).dirichlet(np.ones(len(corners)), 100) @ corners
     assert (slot(np.zeros_like(corners)).violation(inside, np.ravel(corners)) > 0).all()
@@ -113,7 +113,9 @@ def test_calls_are_found_whatever_is_made_of_them():
         return [-a, a / 7, x[1] * b, a - b, a * b, np.minimum(a, b), np.where(x[0] > 0, a, b), nested]
 
     plant, x = walker(rows), [0.3, 0.4]
-    assert rows_along_a_step(plant)[1](x, [], x, []).full().ravel() == pytest.approx(rows(np.array(x)))
+    assert rows_along_a_step(plant)[1](x, [], x, []).full().ravel() == pytest.approx(
+        np.array(rows(np.array(x)))
+    )
 
 
 def test_the_rest_of_a_row_counts_at_the_worse_end():

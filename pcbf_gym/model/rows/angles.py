@@ -11,8 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.model import Plant
-from pcbf_gym.model.plant import model_of
+from pcbf_gym.model.plant import Plant, model_of
 from pcbf_gym.tracing.periods import periods_of
 
 logger = logging.getLogger("pcbf_gym")
