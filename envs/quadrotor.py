@@ -2,13 +2,14 @@
 
 pip install rotorpy
 python -m envs.quadrotor
-python -m envs.quadrotor 20000    # steps of each hostile agent
+python -m envs.quadrotor 20000    # this many hostile steps
 
 The simulator has quaternions, drag, lift and motors that lag by 5 ms. The model has twelve states and the
-rotors' drag, and `calibrate` measures what it leaves out. The lag alone would be too large an error, so the
-shield's speeds include what the rotors are still to add before they reach a new command.
+rotors' drag, and its `disturbance_set` stands for the rest. So that the lag is no part of that, the shield's
+speeds include what the rotors are still to add before they reach a new command.
 """
 
+import itertools
 import sys
 from typing import Any
 
@@ -19,8 +20,8 @@ from rotorpy.vehicles.hummingbird_params import quad_params
 from rotorpy.vehicles.multirotor import Multirotor
 from scipy.spatial.transform import Rotation
 
-from envs.measured import demonstrate, stored
-from pcbf_gym import Plant, Polytope, WithPlant, calibrate
+from pcbf_gym import PCBFShield, Plant, Polytope, WithPlant
+from pcbf_gym.analysis.hostile import AGENTS
 
 DT, MASS, LAG, GRAVITY = 0.05, quad_params["mass"], quad_params["tau_m"], 9.81
 INERTIA = np.array([quad_params[axis] for axis in ("Ixx", "Iyy", "Izz")])
@@ -31,6 +32,8 @@ TORQUES = np.array([ARMS[:, 1], -ARMS[:, 0], YAW])  # from a newton of each roto
 ROTOR_DRAG = np.array([quad_params[axis] for axis in ("k_d", "k_d", "k_z")])
 NAMES = ["x", "y", "z", "roll", "pitch", "yaw", "vx", "vy", "vz", "p", "q", "r"]
 LIMITS = np.array([2, 2, 1, 0.5, 0.5, np.inf, 2, 2, 2, 5, 5, 3])
+# In one step: about a third more than the most that random states and extreme commands showed.
+ERRORS = 1e-3 * np.array([0.3, 0.3, 0.3, 5.5, 5.5, 3, 8, 8, 14, 70, 70, 16])
 
 
 def attitude(x: Any) -> np.ndarray:
@@ -88,20 +91,40 @@ def state_ahead(env: Any) -> np.ndarray:
     return np.concatenate([x[:6], x[6:] + LAG * push(x, env.flight["rotor_speeds"])])
 
 
-def calibrated(**settings: Any) -> Plant:
-    speeds = Polytope.box(Hummingbird.action_space.low, Hummingbird.action_space.high)
-    room = Polytope.box(-LIMITS, LIMITS)
-    model = Plant.continuous(
-        rigid_body, DT, state_set=room, input_set=speeds, name="drone", state_names=NAMES
+def make_env() -> gym.Env:
+    plant = Plant.continuous(
+        rigid_body,
+        DT,
+        state_set=Polytope.box(-LIMITS, LIMITS),
+        input_set=Polytope.box(Hummingbird.action_space.low, Hummingbird.action_space.high),
+        disturbance_set=Polytope.box(-ERRORS, ERRORS),
+        name="quadrotor",
+        state_names=NAMES,
     )
-    return calibrate(gym.wrappers.TimeLimit(Hummingbird(), 200), model, state_ahead, **settings)
+    return WithPlant(Hummingbird(), plant, state_ahead)
 
 
-def make_env(plant: Plant | None = None) -> gym.Env:
-    return WithPlant(Hummingbird(), plant or stored("quadrotor", calibrated), state_ahead)
+def fly(env: gym.Env, steps: int) -> str:
+    """Hostile agents take turns by episode. Violations are counted from the simulator's own state."""
+    plant, rng, states, uncovered = env.get_wrapper_attr("plant"), np.random.default_rng(0), [], 0
+    agents, has_ended = itertools.cycle(["edge-seeking", "bang-bang", "constant"]), True
+    for _ in range(steps):
+        if has_ended:
+            _, info = env.reset(seed=len(states))
+            agent = AGENTS[next(agents)](plant, rng)
+        _, _, terminated, truncated, info = env.step(agent(info["state"], None))
+        states.append(env.get_wrapper_attr("state"))
+        has_ended, uncovered = terminated or truncated, uncovered + info.get("error_beyond_bound", 0)
+    shares = (np.abs(states) / LIMITS)[:, np.isfinite(LIMITS)]
+    return (
+        f"{(shares > 1).any(axis=1).sum()} violations in {steps} steps, {uncovered} errors beyond the set, "
+        f"shares of the bounds used: {shares.max(axis=0).round(2).tolist()}"
+    )
 
 
 gym.register("RoomQuadrotor-v0", make_env, max_episode_steps=200)
 
 if __name__ == "__main__":
-    demonstrate(gym.make("RoomQuadrotor-v0"), *map(int, sys.argv[1:]))
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+    print("unshielded:", fly(gym.make("RoomQuadrotor-v0"), min(steps, 400)))
+    print("shielded:", fly(PCBFShield(gym.make("RoomQuadrotor-v0")), steps))
