@@ -219,7 +219,7 @@ def directions(scaling: Scaling) -> Array:
     Some corners are those of scaled units, and some those of all the states that can keep the bounds.
     """
     extents = Survey(scaling, None).half_extents(ORDINARY_HORIZON) / scaling.state_scale
-    count = _FEW_DIAGONALS if _is_large(scaling) else _DIAGONALS
+    count = _FEW_DIAGONALS if is_large(scaling) else _DIAGONALS
     near, far = np.split(np.random.default_rng(0).normal(size=(count, len(extents))), 2)
     far = np.sign(far) * np.sqrt(np.abs(far)) / np.maximum(extents, 1.0)
     diagonals = np.vstack([near, far[far.any(axis=1)]])
@@ -227,14 +227,15 @@ def directions(scaling: Scaling) -> Array:
     return found[found.any(axis=1)]
 
 
-def _is_large(scaling: Scaling) -> bool:
+def is_large(scaling: Scaling) -> bool:
+    """Whether it is a nonlinear plant whose programmes and long plans are slow."""
     return scaling.model.size > _LARGE_STAGE and not scaling.model.is_linear
 
 
 def _worth_a_horizon(scaling: Scaling) -> Mask:
     """For a large plant, only the states that a row feels near rest: not a drone's rate of yaw."""
     model, n = scaling.model, scaling.model.state_dim
-    if not _is_large(scaling):
+    if not is_large(scaling):
         return np.ones(n, bool)
     is_felt = model.row_pattern[:, :n].any(axis=0)
     for _ in range(n):

@@ -18,7 +18,14 @@ from pcbf_gym.model.rows.idle import idle_rows, without_idle_rows
 from pcbf_gym.model.terminal import TerminalChoice, has_backup
 from pcbf_gym.safety.design.automatic_backup import holding_policy, turns_by_itself
 from pcbf_gym.safety.design.backup import moving_scaling, usual_steps, with_backup
-from pcbf_gym.safety.design.horizon import ENOUGH_WHEN_LONG, MOST_STATES, ORDINARY_HORIZON, Survey, directions
+from pcbf_gym.safety.design.horizon import (
+    ENOUGH_WHEN_LONG,
+    MOST_STATES,
+    ORDINARY_HORIZON,
+    Survey,
+    directions,
+    is_large,
+)
 from pcbf_gym.safety.design.hovering import hovering
 from pcbf_gym.safety.design.input_limits import allowing_for_valves, require_room_for_inputs
 from pcbf_gym.safety.design.lasting import problem_with_tail, warn_of_assumption
@@ -227,6 +234,8 @@ def _candidate(scaling: Scaling, terminal: TerminalSet, horizon: int | None, opt
 def _best(scaling: Scaling, inset: Array, horizon: int | None, options: Options) -> _Candidate:
     """The set that reaches furthest. On a tie the LQR polytope wins, since its problems are the quickest."""
     steady = _candidate(scaling, steady_states(scaling, inset), horizon, options)
+    if is_large(scaling) and withstands(Problem(scaling, steady.horizon, steady.terminal, options)):
+        return steady  # comparing takes seconds, and in so many dimensions a sampled set is small
     # No terminal set makes more states safe than can keep the bounds for twice as long.
     most = Survey(scaling, None).supports(directions(scaling), 2 * steady.horizon)
     suffice = _merit(scaling, steady, most, options) > 1 - ENOUGH_WHEN_LONG / 2

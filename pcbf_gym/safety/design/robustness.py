@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pcbf_gym.arrays import Array
-from pcbf_gym.safety.design.horizon import HORIZONS, ORDINARY_HORIZON
+from pcbf_gym.safety.design.horizon import HORIZONS, ORDINARY_HORIZON, is_large
 from pcbf_gym.safety.design.lasting import tube_of_backup
 from pcbf_gym.safety.design.lqr import responses
 from pcbf_gym.safety.design.margins import RESERVE, lasting_margins
@@ -47,6 +47,8 @@ def horizon_that_withstands(scaling: Scaling, terminal: TerminalSet, shortest: i
     is_on_state = np.arange(scaling.model.row_count) < scaling.model.soft_count
     worth = np.where(is_on_state, 1.0, INPUT_MARGIN_WORTH) * (scaling.room < FAR)
     affordable = _MOST_LANDING_PRICE * (worth * lasting_margins(scaling, scaling.row_jacobians)).max()
+    if is_large(scaling):  # its steps take four times as long with twice the horizon
+        affordable = np.inf
     horizons = [each for each in HORIZONS if shortest <= each <= max(2 * shortest, ORDINARY_HORIZON)]
     for horizon in horizons:
         problem = Problem(scaling, horizon, terminal, options)
