@@ -6,6 +6,7 @@ Work is in multiply-adds of a compiled loop, of which a core does some billions 
 from __future__ import annotations
 
 from pcbf_gym.model.description import Model
+from pcbf_gym.model.rows.idle import without_idle_rows
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.qp.active_set import PIVOTS_A_CALL
 
@@ -36,15 +37,14 @@ def affordable_steps(model: Model) -> int:
 def is_worth_a_second_try(problem: Problem) -> bool:
     """IPOPT takes long to set up for a large problem. For a vehicle, or among obstacles, the fast step has
     already tried several starts, and one more local search from one of them seldom finds anything else."""
-    model = problem.model
+    model = problem.model if len(problem.model.parameters) else without_idle_rows(problem.model)
     if model.is_linear:
         return True
     is_small = problem.horizon * model.local_function.n_instructions() <= _MOST_FOR_IPOPT
-    return is_small and not needs_ways_out(problem)
+    return is_small and not needs_ways_out(problem, model)
 
 
-def needs_ways_out(problem: Problem) -> bool:
-    """Whether Jacobians can lead nowhere: at an obstacle, or for a vehicle that has to turn first."""
-    model = problem.model
+def needs_ways_out(problem: Problem, model: Model) -> bool:
+    """Whether Jacobians can lead nowhere: at an obstacle of `model`, or where a vehicle has to turn first."""
     has_obstacles = not model.linear_rows[: model.soft_count].all()
     return has_obstacles or model.has_clock or problem.scaling.is_nonholonomic

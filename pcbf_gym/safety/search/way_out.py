@@ -45,7 +45,7 @@ class WayOut(Record):
         model, options = problem.model, problem.options
         self._state, self._parameters, self._known = state, parameters, known
         self.is_possible = bool(
-            needs_ways_out(problem) and options.terminal_weight is None and model.applied is None
+            needs_ways_out(problem, model) and options.terminal_weight is None and model.applied is None
         )
         middle, at_rest = model.inner_point[model.state_dim :], problem.scaling.rest.point[model.state_dim :]
         inputs = np.vstack([extreme_inputs(model), middle, at_rest]).astype(np.float32)
