@@ -13,7 +13,7 @@ from pcbf_gym.safety.results import FilterResult, Status
 from pcbf_gym.safety.step import Step
 from pcbf_gym.safety.workspace import Workspace
 
-_MOST_ITERATIONS = 150  # of IPOPT, after which it begins no further problem
+_MOST_ITERATIONS = 250  # of IPOPT, after which it begins no further problem
 _INSISTENT = 1e4  # a price for missing the terminal set at which a plan that can reach it does
 _NEARLY_REACHED = 1e-3  # near enough for the hard constraint to be worth a try
 
