@@ -231,7 +231,7 @@ class Plant:
         parameters = _typical(details)
         rate = _trace_model(ode, state_set, input_set, parameters)
         bounds = outer_polytope(state_set), outer_polytope(input_set)
-        undecided: Details = {**details, "terminal": None, "between_steps": False}
+        undecided: Details = {**details, "terminal": None, "disturbance_set": None, "between_steps": False}
         draft = cls(rate, state_set, input_set, **undecided)  # its constraints say which states are allowed
         check = partial(check_singularities, rate, dt, draft._rules)
         dynamics = discretise(rate, dt, method, substeps, *bounds, parameters, check)

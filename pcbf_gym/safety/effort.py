@@ -10,9 +10,7 @@ from pcbf_gym.model.rows.idle import without_idle_rows
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.qp.active_set import PIVOTS_A_CALL
 
-_ALLOWANCE = (
-    1.3e8  # for each of the four parts of a step: correcting, any safe plan, recovery and best effort
-)
+_ALLOWANCE = 1.3e8  # for each part of a step: correcting, finding any safe plan, recovery, best effort
 # However large a problem is, it gets enough to solve one programme from cold, and a few more from there.
 _LEAST_PIVOTS_A_VARIABLE, _LEAST_ROUNDS = 4, 8
 _MOST_FOR_IPOPT = 20_000  # operations in a linearisation: it takes some microseconds to set up each

@@ -56,6 +56,7 @@ class KnownPlans(Record):
             # The second is the search that `is_safe` makes, so that the two agree.
             if self._mend() or self.find_safe_plan():
                 self.plan.take(self._certifier.plan)
+            self._deadline.renew_allowance()
         return self.plan.is_valid
 
     def has_safe_plan(self) -> bool:
