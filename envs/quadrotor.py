@@ -33,7 +33,7 @@ ROTOR_DRAG = np.array([quad_params[axis] for axis in ("k_d", "k_d", "k_z")])
 NAMES = ["x", "y", "z", "roll", "pitch", "yaw", "vx", "vy", "vz", "p", "q", "r"]
 LIMITS = np.array([2, 2, 1, 0.5, 0.5, np.inf, 2, 2, 2, 5, 5, 3])
 # In one step: a little more than the most that extreme commands showed.
-ERRORS = 1e-3 * np.array([0.3, 0.3, 0.3, 7.5, 7.5, 4, 8, 8, 14, 70, 70, 16])
+ERRORS = 1e-3 * np.array([0.3, 0.3, 0.3, 7.5, 7.5, 4, 15, 15, 20, 85, 85, 20])
 
 
 def attitude(x: Any) -> np.ndarray:
@@ -91,7 +91,7 @@ def state_ahead(env: Any) -> np.ndarray:
     return np.concatenate([x[:6], x[6:] + LAG * push(x, env.flight["rotor_speeds"])])
 
 
-def make_env() -> gym.Env:
+def make_env(**_: Any) -> gym.Env:
     plant = Plant.continuous(
         rigid_body,
         DT,
@@ -106,7 +106,8 @@ def make_env() -> gym.Env:
 
 def fly(env: gym.Env, steps: int) -> str:
     """Hostile agents take turns by episode. Violations are counted from the simulator's own state."""
-    plant, rng, states, uncovered = env.get_wrapper_attr("plant"), np.random.default_rng(0), [], 0
+    plant, rng, uncovered = env.get_wrapper_attr("plant"), np.random.default_rng(0), 0
+    states: list[np.ndarray] = []
     agents, has_ended = itertools.cycle(["edge-seeking", "bang-bang", "constant"]), True
     for _ in range(steps):
         if has_ended:

@@ -69,7 +69,7 @@ def plant_numbers(plant: Plant, terminal: Any, window: tuple[Array, Array]) -> l
 
 def plant_parts(plant: Plant) -> list[Any]:
     """What tells it from others as an argument of a measurement. What it lacks adds nothing."""
-    parts = [plant.state_set, plant.input_set, plant.horizon, *probed_values(vars(plant)).values()]
+    parts: list[Any] = [plant.state_set, plant.input_set, plant.horizon, *probed_values(vars(plant)).values()]
     parts += [] if plant.parameters is None else [plant.parameters]
     parts += ["between steps"] * plant.between_steps
     return parts + ([plant.terminal.steps] if has_backup(plant.terminal) else [])

@@ -23,10 +23,13 @@ class Memory:
 class Engine(Protocol):
     """A `forecast` has one row of parameters a step, and is None if the plant has none. It must pickle."""
 
-    lock: RLock  # to hold during a call, since filters may share an engine
     horizon: int
     terminal: TerminalSet
     allowed_error: Array  # in each state and one step, beside the disturbance set
+
+    @property
+    def lock(self) -> RLock:
+        """To hold during a call, since filters may share an engine."""
 
     def decide(
         self, state: Array, proposal: Array, forecast: Array | None, memory: Memory

@@ -114,7 +114,8 @@ def rows_along_a_step(plant: Plant) -> tuple[list[int], ca.Function]:
     assert plant.constraints is not None
     now = plant.constraints.sx_in()
     last = [ca.SX.sym(f"last_{name}", each.numel()) for name, each in zip("xp", now, strict=True)]
-    depths, stand_ins = [], []
+    depths: list[ca.SX] = []
+    stand_ins: list[ca.SX] = []
 
     def stand_in(call: Call) -> ca.SX:
         instant = ca.substitute([call.instant], stand_ins, depths)[0]  # an argument may hold another call

@@ -61,7 +61,8 @@ def _call_among(operands: list[ca.SX]) -> Call | None:
 def _read(condition: ca.SX) -> Call | None:
     if (depth := _shape_at(condition)) is None:
         return None
-    link, entries = condition.dep(0), []
+    link = condition.dep(0)
+    entries: list[ca.SX] = []
     while link.is_op(ca.OP_LT) and _shape_at(link) is None:
         link, entries = link.dep(1), [link.dep(0), *entries]
     return Call(depth, ca.vertcat(*entries)) if _shape_at(link) is depth else None
