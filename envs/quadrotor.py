@@ -32,8 +32,8 @@ TORQUES = np.array([ARMS[:, 1], -ARMS[:, 0], YAW])  # from a newton of each roto
 ROTOR_DRAG = np.array([quad_params[axis] for axis in ("k_d", "k_d", "k_z")])
 NAMES = ["x", "y", "z", "roll", "pitch", "yaw", "vx", "vy", "vz", "p", "q", "r"]
 LIMITS = np.array([2, 2, 1, 0.5, 0.5, np.inf, 2, 2, 2, 5, 5, 3])
-# In one step: a little more than the most that extreme commands showed.
-ERRORS = 1e-3 * np.array([0.3, 0.3, 0.3, 7.5, 7.5, 4, 15, 15, 20, 85, 85, 20])
+# In one step: about half as much again as the most that extreme commands showed.
+ERRORS = 1e-3 * np.array([0.3, 0.3, 0.6, 6, 6, 4, 10, 10, 20, 70, 70, 20])
 
 
 def attitude(x: Any) -> np.ndarray:
