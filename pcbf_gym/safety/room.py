@@ -14,7 +14,7 @@ def room_lost(safety: SafetyFilter) -> Array:
     """The widest margin of a plan at rest, or under its backup, in each state row and its own units."""
     engine, count = safety._engine, None
     if isinstance(engine, BetweenSteps):  # the rows of its segments are no user's
-        engine, count = engine.inner, model_of(engine.plant).soft_count
+        count, engine = model_of(engine.plant).soft_count, engine.inner
     assert isinstance(engine, Planning), "a finite input set has no tube"
     problem = engine.problem
     aimed = (tube_of_backup(problem)[1] if problem.terminal.steps else problem).margins.aimed
