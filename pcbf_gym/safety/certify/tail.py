@@ -126,7 +126,7 @@ class Tail(Record):
     def _settle(self) -> int:
         """The steps after which nothing new happens, or after which there is no point in going on."""
         steps, worst = FIRST_LOOK, -math.inf
-        while True:
+        while self._rolled < MOST_STEPS:
             first = self._rolled
             self.extend(steps)
             worst = np.maximum(worst, self.values[first:steps].max())
@@ -134,10 +134,9 @@ class Tail(Record):
                 return steps
             if self._is_at_rest(steps) or self._has_settled(steps):
                 return steps
-            if steps >= MOST_STEPS:
-                self.has_arrived = False
-                return steps
             steps = next_look(steps)
+        self.has_arrived = False
+        return steps
 
     def _is_at_rest(self, steps: int) -> bool:
         """Exactly, which needs no further evidence."""

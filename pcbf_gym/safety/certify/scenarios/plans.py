@@ -8,7 +8,7 @@ from pcbf_gym.arrays import Array
 from pcbf_gym.compile.record import Record
 
 NO_ACTION = -1
-FOR_EVER = 2**40  # stages
+FOR_EVER = 2**30  # stages; it fits the int of exported C
 
 
 class Candidate(Record):

@@ -128,7 +128,7 @@ class Pivoting(Basis):
         """Make up for the measured misses, at the least cost."""
         self.choose_candidate(self._misses)
         self.find_shares()
-        while may_release:
+        for _ in range(self.count if may_release else 0):
             member = self._pulling_most()
             if member < 0:
                 break
@@ -180,7 +180,7 @@ class Pivoting(Basis):
         self.sides[row] = side
         self._propose(self.rows[row])
         square = self.split_candidate()
-        while True:
+        for _ in range(self.count + 1):  # every round but the last releases a member
             self.find_shares()
             can_move = (
                 self.count < self.size and square > _DEPENDENT * self._lengths[row] * self._lengths[row]
@@ -190,7 +190,7 @@ class Pivoting(Basis):
             if blocking >= 0:
                 step = self._steps_left(blocking, side)
             elif not can_move:
-                return False
+                break
             for i in range(self.count):
                 self.multipliers[self._members[i]] -= side * step * self.shares[i]
             self.multipliers[row] += side * step
@@ -200,6 +200,7 @@ class Pivoting(Basis):
                 return True
             self._release(blocking)
             square = dot(self.axes[self.count], self.axes[self.count], self.size)
+        return False
 
     def _first_to_let_go(self, side: int, step: float) -> int:
         found = -1
