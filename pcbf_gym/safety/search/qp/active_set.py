@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from pcbf_gym.arrays import Array
 from pcbf_gym.compile.lanes import Rows, add, assign, clear, dot, padded
 from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.safety.deadline import Deadline
@@ -23,7 +24,7 @@ class ActiveSetSolver(Record):
 
     def __init__(self, programme: Programme, deadline: Deadline) -> None:
         self._programme, self._deadline, self._work = programme, deadline, Pivoting(programme)
-        self._root = padded(programme.size, programme.size)
+        self._row = padded(programme.size)
 
     @routine
     def solve(self, has_new_matrices: bool) -> int:
@@ -70,7 +71,7 @@ class ActiveSetSolver(Record):
 
     def _load_hessian(self) -> bool:
         """False if it is not positive definite."""
-        programme, root, work = self._programme, self._root, self._work
+        programme, root, work = self._programme, self._work.factor, self._work
         work.is_dense = programme.is_dense
         if not programme.is_dense:
             self._load_scales(0.0)
@@ -84,15 +85,17 @@ class ActiveSetSolver(Record):
             if not rest > 0:
                 return False
             row[i], work.scales[i] = math.sqrt(rest), 1 / math.sqrt(diagonal)
-        _invert(root, work.factor)
+        _invert(root, self._row)
         return True
 
 
-def _invert(lower: Rows, inverse: Rows) -> None:
+def _invert(lower: Rows, former: Array) -> None:
+    """In place. Each row needs only its `former` self, and the inverse's rows above it."""
     for i in range(len(lower)):
-        row = inverse[i]
+        row = lower[i]
+        former[:] = row
         clear(row)
         row[i] = 1.0
         for j in range(i):
-            add(row, -lower[i, j], inverse[j], j + 1)
-        assign(row, 1 / lower[i, i], row, i + 1)
+            add(row, -former[j], lower[j], j + 1)
+        assign(row, 1 / former[i], row, i + 1)
