@@ -134,6 +134,13 @@ class Planning:
         with BUILDING:
             return horizon_note(self.problem)
 
+    def afresh(self, forecast_rows: int) -> Planning:
+        """An unused engine of its own, whose plans reach the end of every forecast of this length."""
+        if forecast_rows - 1 <= self.horizon:
+            return Planning(self.problem)
+        horizon = _horizon_for(forecast_rows - 1, horizon_limit(self.problem.model))
+        return Planning(_lengthened(self.problem, horizon))
+
     def _has_interval(self, state: Array) -> bool:
         return self.interval is not None and self.interval.applies(state)
 
