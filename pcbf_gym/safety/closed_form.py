@@ -8,7 +8,6 @@ Sets are in scaled units, counted from its steady state.
 from __future__ import annotations
 
 import itertools
-from array import array
 from functools import lru_cache
 
 import casadi as ca
@@ -16,7 +15,8 @@ import numpy as np
 
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.algebra import constant
-from pcbf_gym.compile.sweep import Sweep
+from pcbf_gym.compile.record import Record, routine
+from pcbf_gym.compile.sweep import Body, Sweep
 from pcbf_gym.model import Polytope
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.results import SAFE, Answers, FilterResult
@@ -33,6 +33,30 @@ _CHUNK = 512  # states a call
 Rows = tuple[Array, Array]
 
 
+DOES_NOT_APPLY, PASSES, CORRECTS = range(3)
+
+
+class Clip(Record):
+    """The closed form for one `state`. Where it applies, `run` makes the proposal in `action` safe."""
+
+    def __init__(self, answer: Body, state_dim: int) -> None:
+        self.state, self.action, self._answer = np.zeros(state_dim), np.zeros(1), np.zeros(3)
+        self._work_out = Sweep(
+            answer, {"x": self.state[None], "u": self.action[None]}, {"answer": self._answer[None]}
+        )
+
+    @routine
+    def run(self) -> int:
+        self._work_out.run()
+        applies, passes, clipped = self._answer[0], self._answer[1], np.float32(self._answer[2])
+        if applies != 1.0:
+            return DOES_NOT_APPLY
+        if passes == 1.0 or clipped == self.action[0]:
+            return PASSES
+        self.action[0] = clipped
+        return CORRECTS
+
+
 class SafeInterval:
     """`lowest(x) <= u <= highest(x)`. Where no action is safe with margins, the interval is empty."""
 
@@ -42,27 +66,16 @@ class SafeInterval:
         self._states, self._proposals = np.zeros((_CHUNK, n)), np.zeros((_CHUNK, 1))
         self._answers = np.zeros((_CHUNK, 3))
         self._many = Sweep(self._answer, {"x": self._states, "u": self._proposals}, {"answer": self._answers})
-        self._one = Sweep(
-            self._answer, {"x": self._states[:1], "u": self._proposals[:1]}, {"answer": self._answers[:1]}
-        )
-        self._state, self._proposal, self._first_answer = (
-            self._states[0],
-            self._proposals[0],
-            self._answers[0],
-        )
-        self._float32 = array("f", [0.0])  # it rounds several times quicker than NumPy's conversions
+        self.one = Clip(self._answer, n)
+        self._state, self._action, self._run = self.one.state, self.one.action, self.one.run
 
     def clip(self, state: Array, proposal: Array) -> FilterResult | None:
         """None where the interval does not apply."""
-        self._state[...], self._proposal[...] = state, proposal
-        self._one.run()
-        applies, passes, clipped = self._first_answer.tolist()
-        if applies != 1.0:
+        self._state[...], self._action[...] = state, proposal
+        outcome = self._run()
+        if outcome == DOES_NOT_APPLY:
             return None
-        proposed = self._proposal.item()
-        self._float32[0] = clipped
-        self._proposal[0] = action = proposed if passes else self._float32[0]
-        return FilterResult(self._proposal.copy(), SAFE, 0.0, action != proposed, False)
+        return FilterResult(self._action.copy(), SAFE, 0.0, outcome == CORRECTS, False)
 
     def clip_many(self, states: Array, proposals: Array) -> Answers:
         applies, passes, clipped = self.answers(states, proposals).T
