@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-_LIBRARY_CALLS = {
+LIBRARY_CALLS = {
     getattr(ca, f"OP_{name.upper()}"): name
     for name in (
         *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh"),
@@ -122,18 +122,18 @@ def float_literal(value: float) -> str:
 
 def loop_source(function: ca.Function, operands: Sequence[Operand], lanes: int) -> str | None:
     """None if an instruction has no translation. Stores come last, so an output may overwrite an input."""
-    if lanes > 1 and _suits_lanes(function, operands):
+    if lanes > 1 and suits_lanes(function, operands):
         return _SideBySide(operands, lanes).source(function)
     return _OneAtATime(operands, 1).source(function)
 
 
-def _suits_lanes(function: ca.Function, operands: Sequence[Operand]) -> bool:
+def suits_lanes(function: ca.Function, operands: Sequence[Operand]) -> bool:
     """Whether neighbours along the inner loop are neighbours in memory, or share an input."""
     strides = [operand.inner_stride for operand in operands]
     return (
         set(strides[: function.n_in()]) <= {0, _ENTRY_SIZE}
         and set(strides[function.n_in() :]) == {_ENTRY_SIZE}
-        and not any(function.instruction_id(k) in _LIBRARY_CALLS for k in range(function.n_instructions()))
+        and not any(function.instruction_id(k) in LIBRARY_CALLS for k in range(function.n_instructions()))
     )
 
 
@@ -164,8 +164,8 @@ class _OneAtATime:
                 body += [self._entry(result, *sources), self.load(result, self.operands[sources[0]])]
             elif template := _TEMPLATES.get(operation):
                 body.append(template.format(r=result, a=held[sources[0]], b=held[sources[-1]], **words))
-            elif operation in _LIBRARY_CALLS or operation in _INTRINSICS:
-                name = _LIBRARY_CALLS.get(operation) or f"llvm.{_INTRINSICS[operation]}.{self.suffix}"
+            elif operation in LIBRARY_CALLS or operation in _INTRINSICS:
+                name = LIBRARY_CALLS.get(operation) or f"llvm.{_INTRINSICS[operation]}.{self.suffix}"
                 body.append(
                     f"{result} = {self.call(self.kind, name, [(self.kind, held[s]) for s in sources])}"
                 )

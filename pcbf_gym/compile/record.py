@@ -86,7 +86,7 @@ class _Routine:
         if code is None:
             return _quietly(self.python, record)
         call = functools.partial(code, ctypes.c_void_p(table.ctypes.data))
-        vars(call).update(is_compiled=True, owner=record)  # machine code holds bare addresses
+        vars(call).update(is_compiled=True, owner=record, python=self.python)  # the code has bare addresses
         return call
 
     def _with_any_arguments(self, record: Record, *arguments: Any) -> Any:

@@ -6,7 +6,7 @@ import ctypes
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -25,17 +25,39 @@ Views = Mapping[str, Array]
 ALL_INDICES = (0, 2**62)  # a sweep stops at its own last one
 
 
+class Loop(NamedTuple):
+    """`function` at each `[i, j]` of the `views`, its inputs and then its outputs, for `j < counts[i]`."""
+
+    name: str
+    function: ca.Function
+    views: list[Array]
+    counts: Indices
+
+    def at(self, index: int) -> Loop:
+        part = slice(index, index + 1)
+        return self._replace(views=[view[part] for view in self.views], counts=self.counts[part])
+
+
 class CompiledRun(functools.partial[Any]):
-    """Machine code holds bare addresses, so the call itself keeps what they point to alive."""
+    """Its `source` is what was compiled: a loop, other runs to take in turn, or a record's routine.
+
+    Machine code holds bare addresses, so the source also keeps what they point to alive.
+    """
 
     addresses: tuple[int, int]
     code: MachineCode
-    owners: tuple[object, ...]
+    table: Indices
+    source: Loop | list[CompiledRun] | Run
 
     @classmethod
-    def of(cls, code: MachineCode, table: Indices, memory: object) -> CompiledRun:
+    def of(cls, code: MachineCode, table: Indices, source: Loop | list[CompiledRun] | Run) -> CompiledRun:
         run = cls(code.run, ctypes.c_void_p(table.ctypes.data), *map(ctypes.c_int64, ALL_INDICES))
-        run.addresses, run.code, run.owners = (code.address, table.ctypes.data), code, (table, memory)
+        run.addresses, run.code, run.table, run.source = (
+            (code.address, table.ctypes.data),
+            code,
+            table,
+            source,
+        )
         return run
 
 
@@ -74,20 +96,22 @@ class Sweep:
         """A step that runs one index alone."""
         if not isinstance(self.run, CompiledRun):
             return functools.partial(self._interpret, self._kernel, [index])
+        assert isinstance(self.run.source, Loop)
         table = self._table.copy()
         table[0], table[1] = 1, self.inner_counts[index:].ctypes.data
         table[2::3] += index * table[3::3]
-        return CompiledRun.of(self.run.code, table, self)
+        return CompiledRun.of(self.run.code, table, self.run.source.at(index))
 
     def _prepare(self, body: Body) -> Run:
         function = self._trace(body)
-        code = compile_loop(function, [_operand(view) for view in self._views])
+        code = compile_loop(function, [operand_of(view) for view in self._views])
         if code is None:
             self._kernel = Kernel(function)
             return functools.partial(self._interpret, self._kernel)
         self.is_compiled = True
         self._run_code = functools.partial(code.run, ctypes.c_void_p(self._table.ctypes.data))
-        return CompiledRun.of(code, self._table, (self.inner_counts, self._views))
+        loop = Loop(getattr(body, "__qualname__", "loop"), function, self._views, self.inner_counts)
+        return CompiledRun.of(code, self._table, loop)
 
     def _trace(self, body: Body) -> ca.Function:
         """A function of flat operands, whose entries are in NumPy's order."""
@@ -119,7 +143,7 @@ class Sweep:
 def in_turn(steps: Iterable[Run]) -> Run:
     """One call for all the steps. Between compiled ones it does not return to Python."""
     merged: list[Run] = []
-    steps = [step for step in steps if not (isinstance(step, CompiledRun) and step.owners[1] == [])]
+    steps = [step for step in steps if not (isinstance(step, CompiledRun) and step.source == [])]
     if not steps and can_compile():
         return _chain([])
     for is_compiled, group in itertools.groupby(steps, lambda step: isinstance(step, CompiledRun)):
@@ -186,7 +210,7 @@ def each_index(body: Body, reads: Views, writes: Views) -> Run:
     return Sweep(body, reads, writes, [count]).run
 
 
-def _operand(view: Array) -> Operand:
+def operand_of(view: Array) -> Operand:
     indices = np.indices(view.shape[2:])
     offsets = sum((index * step for index, step in zip(indices, view.strides[2:], strict=True)), 0)
     inner_stride = view.strides[1] if view.shape[1] > 1 else 0

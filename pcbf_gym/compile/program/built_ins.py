@@ -30,7 +30,7 @@ def _keeping_first(relation: str, first: Expression, second: Expression) -> Expr
     return tree.choice("select", binary(relation, second, first), second, first)
 
 
-def _sign(value: Expression) -> Expression:
+def sign(value: Expression) -> Expression:
     zero = constant(0.0)
     below = tree.choice("select", binary("<", value, zero), constant(-1.0), value)
     return tree.choice("select", binary(">", value, zero), constant(1.0), below)
@@ -50,7 +50,7 @@ BUILT_INS: dict[object, Callable[..., Any]] = {
     abs: partial(mapped, partial(_of_float, "abs")),
     np.abs: partial(mapped, partial(_of_float, "abs")),
     np.sqrt: partial(mapped, partial(_of_float, "sqrt")),
-    np.sign: partial(mapped, _sign),
+    np.sign: partial(mapped, sign),
     np.minimum: partial(mapped, partial(extreme, "min")),
     np.maximum: partial(mapped, partial(extreme, "max")),
     np.where: partial(mapped, partial(tree.choice, "select")),
