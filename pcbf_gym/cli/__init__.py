@@ -8,7 +8,7 @@ from importlib import metadata
 
 import gymnasium as gym
 
-from pcbf_gym.cli import bench, check, compare, evaluate, paper, report
+from pcbf_gym.cli import bench, check, compare, evaluate, export, paper, report
 
 __all__ = ["main"]
 
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"pcbf-gym {metadata.version('pcbf-gym')}")
     parser.add_argument("--traceback", action="store_true", help="show where an error came from")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (compare, report, evaluate, check, paper, bench):
+    for command in (compare, report, evaluate, check, export, paper, bench):
         command.add_parser(subparsers)
     args = parser.parse_args(argv)
 

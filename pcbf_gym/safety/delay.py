@@ -33,7 +33,7 @@ class PendingActions:
 
     def __init__(self, plant: Plant, delay: int) -> None:
         self._own_size, self._input_size = plant.state_dim, plant.input_dim
-        self._at_start = np.tile(_nearest_zero(plant), delay)
+        self._at_start = pending_at_start(plant, delay)
         self._rows: dict[int, Array] = {}
 
     def appended_to(self, x: ArrayLike, row: int = 0) -> Array:
@@ -79,12 +79,12 @@ class PendingActions:
         return bool(states.shape[-1] == full_size)
 
 
-def _nearest_zero(plant: Plant) -> Array:
-    """The input that is taken to act until the first action arrives."""
+def pending_at_start(plant: Plant, delay: int) -> Array:
+    """The input nearest to zero is taken to act until the first action arrives."""
     inputs, zero = plant.input_set, np.zeros(plant.input_dim)
     if isinstance(inputs, FiniteSet):
-        return inputs.points[inputs.nearest(zero)]
-    return np.clip(zero, *inputs.bounding_box)
+        return np.tile(inputs.points[inputs.nearest(zero)], delay)
+    return np.tile(np.clip(zero, *inputs.bounding_box), delay)
 
 
 def _check_options_fit(late: Plant, delay: int, options: dict[str, Any]) -> None:

@@ -6,8 +6,10 @@ import copy
 import dataclasses
 import logging
 import math
+import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -289,6 +291,15 @@ class SafetyFilter:
         forecast = checked_forecast(parameters, self.plant.parameter_dim)
         require_polygons(self.plant, forecast)
         return forecast
+
+    def export_c(self, folder: str | os.PathLike[str], name: str = "shield", forecast_rows: int = 1) -> None:
+        """Write this filter as C99 into `folder`: `name.h`, `name.c`, an example, a self-test and a Makefile.
+
+        In C, `p` has `forecast_rows` rows of parameters. Only files of an earlier export are replaced.
+        """
+        from pcbf_gym.safety.export import export  # few programs need the printer
+
+        export(self.plant, self.delay, self._options, self._engine, Path(folder), name, forecast_rows)
 
     def _with_pending(self, x: ArrayLike, row: int = 0) -> ArrayLike:
         return x if self._pending is None else self._pending.appended_to(x, row)
