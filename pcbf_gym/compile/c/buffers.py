@@ -84,6 +84,8 @@ class Buffers:
     def _constant(self, wish: str, values: Array, is_int: bool) -> str:
         key = is_int, values.tobytes()
         if key not in self._constants:
+            is_uniform = (values == values[0]).all()  # such arrays are shared by many, so no one's name fits
+            wish = {0.0: "zeros", 1.0: "ones"}.get(values[0], wish) if is_uniform else wish
             self._constants[key] = self._names.new(wish)
             self._definitions.append(Buffer(self._constants[key], CONSTANT, 0, values, is_int, False))
         return self._constants[key]
@@ -124,7 +126,7 @@ class Buffers:
                 period = _period(values.view(np.int64))
                 pattern = self._constant(f"first.{buffer.name}", values[:period], buffer.is_int)
                 target = buffer.path + f" + {first}" * bool(first)
-                yield f"repeat({target}, {len(values)} * sizeof *{pattern}, {pattern}, sizeof {pattern});"
+                yield f"repeat({target}, {len(values)}, {pattern}, {period}, sizeof *{pattern});"
 
 
 def braced(items: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -44,6 +45,7 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _FUNCTIONS = {"abs": "fabs", "fmin": "least", "fmax": "greatest", "float32": "in_float32"}
 _FUNCTIONS |= {"sum": "sum_of_lanes", "any": "any_lane"}
 _LANE = Local(Kind.INT, "lane")
+_GLUE = "\N{NO-BREAK SPACE}"
 
 
 class Body:
@@ -224,10 +226,11 @@ class Body:
     Address = Offset
 
     def _place(self, node: tree.Load) -> str:
+        if node.kind == Kind.PACK:  # clang sees that these are neighbours only with the lane apart
+            return f"{self._emit(node.address).within(Binding.ATOM)}[{self._plain(self._lane)}]"
         array, index = self._parts(node.address)
         if isinstance(node.address, Address) and self._buffers.locate(node.address)[0].is_scalar:
             return array.text
-        index = folded(Kind.INT, "+", (index, self._lane)) if node.kind == Kind.PACK else index
         return f"{array.within(Binding.ATOM)}[{self._plain(index)}]"
 
     def Load(self, node: tree.Load) -> Text:
@@ -303,6 +306,8 @@ def _joined(node: tree.Operation, operands: list[Text]) -> Text:
     if operator == ",":
         unused = "".join(f"(void){each.within(Binding.ATOM)}, " for each in operands[:-1])
         return Text(f"({unused}{operands[-1].text})")
+    if operator == "convert" and node.kind == Kind.PACK and node.operands[0].kind == Kind.FLOAT:
+        return first
     if operator == "convert":
         return Text(f"({_TYPES[node.kind]}){first.within(Binding.PREFIX)}", Binding.PREFIX)
     return Text({"not": "!", "neg": "-"}[operator] + first.within(Binding.ATOM), Binding.PREFIX)
@@ -325,9 +330,12 @@ def _indented(lines: Any) -> list[str]:
 
 
 def _wrapped(line: str) -> list[str]:
+    """It breaks after a comma or a loosely binding operator."""
     if len(line) <= WIDTH:
         return [line]
     indent = " " * (len(line) - len(line.lstrip()) + 8)
-    return textwrap.wrap(
-        line, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    glued = re.sub(r"(?<![-+,;?:&|]) ", _GLUE, line)
+    parts = textwrap.wrap(
+        glued, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
+    return [part.replace(_GLUE, " ") for part in parts]

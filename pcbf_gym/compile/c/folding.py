@@ -37,6 +37,15 @@ def folded(kind: Kind, operator: str, operands: tuple[Expression, ...]) -> Expre
             return operands[0]
         if (operator, values[0]) in (("+", 0), ("*", 1)):
             return operands[1]
+        first = operands[0]
+        if (
+            isinstance(first, Operation)
+            and operator == "-"
+            and (first.operator, first.operands[0]) == ("+", operands[1])
+        ):
+            return (
+                Operation(kind, operator, operands) if writes(first) else first.operands[1]
+            )  # a slice's length
         if operator == "*" and 0 in values and not writes(*operands):
             return Constant(kind, 0)
     return Operation(kind, operator, operands)

@@ -13,7 +13,7 @@ LARGEST_INT = 2**31 - 1
 _KEYWORDS = """asm auto bool break case char const continue default do double else enum extern false float for
 goto if inline int long register restrict return short signed sizeof static struct switch true typedef typeof
 union unsigned void volatile while linux unix"""
-_LIBRARY = "sqrt fabs floor ceil copysign isnan memcpy memmove memset round gamma index remove y0 y1"
+_LIBRARY = "sqrt fabs floor ceil copysign isnan memcpy memmove memset"
 RESERVED = frozenset((*_KEYWORDS.split(), *_LIBRARY.split(), *LIBRARY_CALLS.values()))
 
 

@@ -3,6 +3,28 @@
 #error "Safety relies on NaN, infinity and exact rounding. Compile this file without -ffast-math or -Ofast."
 #endif
 
+/* A fused multiply-add would round otherwise than the filter does in Python. */
+#if defined(__clang__)
+#pragma STDC FP_CONTRACT OFF
+#elif defined(__GNUC__)
+#pragma GCC optimize("fp-contract=off", "no-math-errno")
+#if defined(__FMA__) || defined(__AVX512F__)
+#pragma GCC target("no-fma", "no-fma4", "no-avx512f") /* its vectoriser fuses them all the same */
+#endif
+#endif
+
+/* SIDE_BY_SIDE marks a loop whose rounds are independent. With vector units, several then run at once. */
+#if !(defined(__SSE2__) || defined(__aarch64__)) || !defined(__OPTIMIZE__) || defined(__OPTIMIZE_SIZE__)
+#define SIDE_BY_SIDE
+#elif defined(__clang__)
+#pragma clang diagnostic ignored "-Wpass-failed" /* it is only a hint */
+#define SIDE_BY_SIDE _Pragma("clang loop vectorize(assume_safety)")
+#else
+#pragma GCC optimize("vect-cost-model=dynamic", "peel-loops", "no-trapping-math")
+#pragma GCC optimize("no-tree-loop-distribute-patterns")
+#define SIDE_BY_SIDE _Pragma("GCC ivdep")
+#endif
+
 #include <float.h>
 #include <limits.h>
 #include <math.h>
@@ -11,20 +33,6 @@
 
 #if DBL_MANT_DIG != 53 || INT_MAX < 2147483647
 #error "This file needs a double of 64 bits, and an int of at least 32."
-#endif
-
-/* A fused multiply-add would round otherwise than the filter does in Python. GCC ignores the standard pragma. */
-#if defined(__clang__)
-#pragma STDC FP_CONTRACT OFF
-#elif defined(__GNUC__)
-#pragma GCC optimize("fp-contract=off")
-#endif
-
-/* Marks a loop whose rounds do not depend on each other, so that several may run at once. */
-#if defined(__GNUC__) && !defined(__clang__)
-#define SIDE_BY_SIDE _Pragma("GCC ivdep")
-#else
-#define SIDE_BY_SIDE
 #endif
 
 /* Long sums are kept as eight partial ones on every processor, so that they are rounded alike. */
@@ -67,9 +75,9 @@ static void copy_ints(int *target, const int *source, int count)
     if (count > 0) memmove(target, source, (size_t)count * sizeof *target);
 }
 
-static void repeat(void *target, size_t size, const void *pattern, size_t period)
+static void repeat(void *target, size_t count, const void *pattern, size_t period, size_t size)
 {
-    for (size_t done = 0; done < size; done += period) {
-        memcpy((char *)target + done, pattern, size - done < period ? size - done : period);
+    for (size_t i = 0; i < count; ++i) {
+        memcpy((char *)target + i * size, (const char *)pattern + i % period * size, size);
     }
 }

@@ -70,6 +70,14 @@ def _definitions(module: Any) -> dict[int, ast.FunctionDef]:
     return {min([node.lineno, *(each.lineno for each in node.decorator_list)]): node for node in functions}
 
 
+def _are_apart(target: ast.expr, value: ast.expr) -> bool:
+    """Whether the target is a tuple of locals that the value does not use."""
+    used = {node.id for node in ast.walk(value) if isinstance(node, ast.Name)}
+    return isinstance(target, ast.Tuple) and all(
+        isinstance(each, ast.Name) and each.id not in used for each in target.elts
+    )
+
+
 def _as_words(value: Value) -> Words:
     assert not isinstance(value, views.Elementwise), "only a slice can be given a whole-array expression"
     return Words((value.kind,), (value,)) if isinstance(value, Expression) else value
@@ -108,6 +116,10 @@ class _Parser(ast.NodeVisitor):
         targets, value = node.targets, node.value
         if len(targets) == 1 and not isinstance(value, ast.Tuple):
             yield from self._store(targets[0], self.visit(value))
+            return
+        if len(targets) == 1 and _are_apart(targets[0], value):
+            for name, part in zip(targets[0].elts, value.elts, strict=True):  # type: ignore[attr-defined]
+                yield from self._store(name, self.visit(part))
             return
         # Every value is worked out before any is stored.
         parts = value.elts if isinstance(value, ast.Tuple) else [value]

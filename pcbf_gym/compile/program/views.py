@@ -89,7 +89,11 @@ def reduced(name: str, array: Words | Elementwise) -> Expression:
     def body(capture: Capture) -> tree.Block:
         entry = _entry(array, capture)
         if name in ("any", "all"):
-            settles = binary("==", tree.truth(entry), constant(name == "any"))
+            settles = (
+                tree.truth(entry)
+                if name == "any"
+                else tree.Operation(Kind.TRUTH, "not", (tree.truth(entry),))
+            )
             found = tree.If(settles, (tree.Return(constant(name == "any")),), ())
             return _each(found), tree.Return(constant(name == "all"))
         total = Local(max(entry.kind, Kind.INT) if name == "sum" else Kind.FLOAT, "total")
