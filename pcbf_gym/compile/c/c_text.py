@@ -118,13 +118,7 @@ class Body:
             value = self._temporary(value.kind, "value")
             yield from self.Assign(tree.Assign(value, node.value))
         place = self._place(target) if isinstance(target, tree.Load) else self._plain(target)
-        is_update = isinstance(value, tree.Operation) and value.operator in ("+", "-", "*")
-        if (
-            isinstance(value, tree.Operation)
-            and is_update
-            and value.operands[0] == target
-            and not writes(value)
-        ):
+        if isinstance(value, tree.Operation) and _is_update(target, value):
             yield f"{place} {value.operator}= {self._plain(value.operands[1])};"
         else:
             yield f"{place} = {self._plain(value)};"
@@ -168,9 +162,8 @@ class Body:
             body = (tree.Assign(node.index, index), *body)
         name = self._plain(index)
         start = f"int {name} = {self._plain(node.first)}"
-        if reads(stop) or not {index, *assigned(body)}.isdisjoint(
-            each for each in walk(stop) if isinstance(each, Local)
-        ):
+        changed = {index, *assigned(body)}
+        if reads(stop) or any(each in changed for each in walk(stop) if isinstance(each, Local)):
             stop = self._temporary(Kind.INT, "end")
             self._counters.add(stop)
             start += f", {self._plain(stop)} = {self._plain(node.stop)}"
@@ -194,9 +187,8 @@ class Body:
         return Text(text, Binding.PREFIX if text[0] in "-(" else Binding.ATOM)
 
     def Local(self, node: tree.Local) -> Text:
-        return Text(
-            f"{self._name(node)}[{self._plain(self._lane)}]" if node.kind == Kind.PACK else self._name(node)
-        )
+        name = self._name(node)
+        return Text(f"{name}[{self._plain(self._lane)}]" if node.kind == Kind.PACK else name)
 
     def _name(self, local: tree.Local) -> str:
         if local not in self.locals:
@@ -234,14 +226,13 @@ class Body:
         return f"{array.within(Binding.ATOM)}[{self._plain(index)}]"
 
     def Load(self, node: tree.Load) -> Text:
-        address = node.address
-        if (
-            node.kind == Kind.INT
-            and isinstance(address, Address)
-            and not self._buffers.locate(address)[0].is_int
-        ):
-            return Text(f"(int){self._place(node)}", Binding.PREFIX)
-        return Text(self._place(node))
+        place, address = self._place(node), node.address
+        is_among_floats = isinstance(address, Address) and not self._buffers.locate(address)[0].is_int
+        return (
+            Text(f"(int){place}", Binding.PREFIX)
+            if node.kind == Kind.INT and is_among_floats
+            else Text(place)
+        )
 
     def Call(self, node: tree.Call) -> Text:
         callee = self._callee(node.function)
@@ -271,7 +262,7 @@ class Body:
             return self._in_order(operands, lambda left, right: _binary(operator, left, right))
         if operator in ("sum", "any"):
             return Text(f"{_FUNCTIONS[operator]}({self._lanes(operands[0])})")
-        if operator in ("and", "or", "if", "select", ",", "not", "neg", "convert"):
+        if operator in ("and", "or", "if", "select", "not", "neg", "convert"):
             return _joined(node, [*map(self._emit, operands)])
         return self._function_call(_FUNCTIONS.get(operator, operator), operands)
 
@@ -285,6 +276,10 @@ class Body:
             entries.append(self._plain(pack))
         self._lane = outer
         return f"(const double[]){{{', '.join(entries)}}}"
+
+
+def _is_update(target: Expression, value: tree.Operation) -> bool:
+    return value.operator in ("+", "-", "*") and value.operands[0] == target and not writes(value)
 
 
 def _binary(operator: str, left: Text, right: Text) -> Text:
@@ -303,11 +298,11 @@ def _joined(node: tree.Operation, operands: list[Text]) -> Text:
         return Text(
             "{} ? {} : {}".format(*(each.within(Binding.COMPARISON) for each in operands)), Binding.CHOICE
         )
-    if operator == ",":
-        unused = "".join(f"(void){each.within(Binding.ATOM)}, " for each in operands[:-1])
-        return Text(f"({unused}{operands[-1].text})")
     if operator == "convert" and node.kind == Kind.PACK and node.operands[0].kind == Kind.FLOAT:
         return first
+    if operator == "convert" and node.kind > Kind.INT and node.operands[0].kind == Kind.TRUTH:
+        # GCC cannot vectorise a cast from a truth.
+        return Text(f"{first.within(Binding.COMPARISON)} ? 1.0 : 0.0", Binding.CHOICE)
     if operator == "convert":
         return Text(f"({_TYPES[node.kind]}){first.within(Binding.PREFIX)}", Binding.PREFIX)
     return Text({"not": "!", "neg": "-"}[operator] + first.within(Binding.ATOM), Binding.PREFIX)

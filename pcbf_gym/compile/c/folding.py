@@ -32,23 +32,22 @@ def folded(kind: Kind, operator: str, operands: tuple[Expression, ...]) -> Expre
         return operands[1 if values[0] else 2]
     if operator in _ON_CONSTANTS and kind in _NUMBERS and None not in values:
         return Constant(kind, _NUMBERS[kind](_ON_CONSTANTS[operator](*values)))
-    if len(operands) == 2 and operands[0].kind == Kind.INT:  # with floats, even adding zero can change a sign
-        if (operator, values[1]) in (("+", 0), ("-", 0), ("*", 1)):
-            return operands[0]
-        if (operator, values[0]) in (("+", 0), ("*", 1)):
-            return operands[1]
-        first = operands[0]
-        if (
-            isinstance(first, Operation)
-            and operator == "-"
-            and (first.operator, first.operands[0]) == ("+", operands[1])
-        ):
-            return (
-                Operation(kind, operator, operands) if writes(first) else first.operands[1]
-            )  # a slice's length
-        if operator == "*" and 0 in values and not writes(*operands):
-            return Constant(kind, 0)
+    if kind == Kind.INT and len(operands) == 2:  # with floats, even adding zero can change a sign
+        return _shorter_index(operator, *operands) or Operation(kind, operator, operands)
     return Operation(kind, operator, operands)
+
+
+def _shorter_index(operator: str, left: Expression, right: Expression) -> Expression | None:
+    zero, one = tree.constant(0), tree.constant(1)
+    if (operator, right) in (("+", zero), ("-", zero), ("*", one)):
+        return left
+    if (operator, left) in (("+", zero), ("*", one)):
+        return right
+    if operator == "*" and zero in (left, right) and not writes(left, right):
+        return zero
+    if operator == "-" and isinstance(left, Operation) and left.operator == "+" and not writes(left):
+        return left.operands[1] if left.operands[0] == right else None  # the length of a slice
+    return None
 
 
 def _logic(operator: str, operands: tuple[Expression, ...]) -> Expression:
@@ -57,15 +56,10 @@ def _logic(operator: str, operands: tuple[Expression, ...]) -> Expression:
         if not isinstance(operand, Constant):
             kept.append(operand)
         elif bool(operand.value) == decisive:
-            return then(tuple(kept), operand, operator)
+            return Operation(Kind.TRUTH, operator, (*kept, operand)) if writes(*kept) else operand
     if len(kept) > 1:
         return Operation(Kind.TRUTH, operator, tuple(kept))
     return kept[0] if kept else tree.constant(not decisive)
-
-
-def then(earlier: tuple[Expression, ...], value: Expression, operator: str = ",") -> Expression:
-    """`value`, after whatever the `earlier` operands write."""
-    return Operation(value.kind, operator, (*earlier, value)) if writes(*earlier) else value
 
 
 def pruned(body: tree.Block) -> tree.Block:
@@ -82,7 +76,8 @@ def used_locals(body: tree.Block) -> set[Local]:
         if isinstance(node, tree.Assign) and isinstance(node.target, Local):
             used |= _locals(node.value) - (set() if writes(node.value) else {node.target})
         elif isinstance(node, tree.Statement):
-            used |= _locals(*(each for each in vars(node).values() if isinstance(each, Expression)))
+            parts = (part for name, part in vars(node).items() if name != "index")
+            used |= _locals(*(part for part in parts if isinstance(part, Expression)))
     return used
 
 
@@ -99,9 +94,11 @@ def _needed(block: tree.Block, used: set[Local]) -> Iterator[tree.Statement]:
             node = node if node.then or node.otherwise else tree.Evaluate(node.test)
         elif isinstance(node, tree.For | tree.While):
             node = replace(node, body=tuple(_needed(node.body, used)))
-            if isinstance(node, tree.For) and not (
-                node.body or node.index in used or writes(node.first, node.stop)
-            ):
-                continue
-        if not (isinstance(node, tree.Evaluate) and not writes(node.call)):
+        if not _does_nothing(node, used):
             yield node
+
+
+def _does_nothing(node: tree.Statement, used: set[Local]) -> bool:
+    if isinstance(node, tree.For):
+        return not (node.body or node.index in used or writes(node.first, node.stop))
+    return isinstance(node, tree.Evaluate) and not writes(node.call)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import bisect
+import functools
+import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -90,19 +92,31 @@ def walk(*roots: Any) -> Iterator[Any]:
     waiting = list(reversed(roots))
     while waiting:
         node = waiting.pop()
-        if isinstance(node, tuple):
-            waiting += reversed(node)
-        elif isinstance(node, Expression | tree.Statement):
+        if type(node) is tuple:
+            waiting += node[::-1]
+        elif node is not None:
             yield node
-            if not isinstance(node, tree.Local | tree.Constant | Address | Known):
-                waiting += reversed(vars(node).values())
+            for name in _children(node.__class__):
+                waiting.append(getattr(node, name))
 
 
-def assigned(*roots: Any) -> list[tree.Local]:
-    """Each local, as often as it is given a value."""
-    targets = (
-        getattr(node, "index" if isinstance(node, tree.For) else "target", None)
-        for node in walk(*roots)
-        if isinstance(node, tree.For | tree.Assign)
-    )
-    return [target for target in targets if isinstance(target, tree.Local)]
+@functools.cache
+def _children(node_type: Any) -> list[str]:
+    """The fields that hold nodes, last first."""
+    return [
+        each.name for each in fields(node_type)[::-1] if re.search("Expression|Local|Block", str(each.type))
+    ]
+
+
+def assigned(*statements: Any) -> Iterator[tree.Local]:
+    """Each local, as often as these statements or blocks give it a value."""
+    for node in statements:
+        if isinstance(node, tuple):
+            yield from assigned(*node)
+        elif isinstance(node, tree.Assign) and isinstance(node.target, tree.Local):
+            yield node.target
+        elif isinstance(node, tree.If):
+            yield from assigned(node.then, node.otherwise)
+        elif isinstance(node, tree.For | tree.While):
+            yield from [node.index] if isinstance(node, tree.For) else []
+            yield from assigned(node.body)

@@ -12,11 +12,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pcbf_gym.compile.c import loops
-from pcbf_gym.compile.c.effects import effects, reads
-from pcbf_gym.compile.c.folding import folded, pruned, then, used_locals
+from pcbf_gym.compile.c.effects import effects, reads, writes
+from pcbf_gym.compile.c.folding import folded, pruned, used_locals
 from pcbf_gym.compile.c.nodes import WORD, Address, Known, Ranges, UnprintableError, assigned, walk
 from pcbf_gym.compile.program import tree
-from pcbf_gym.compile.program.built_ins import BUILT_INS
 from pcbf_gym.compile.program.layout import Variable, described, kinds_of, linked
 from pcbf_gym.compile.program.parser import parsed
 from pcbf_gym.compile.program.tree import Constant, Expression, Function, Kind, Local, constant
@@ -60,11 +59,10 @@ class _Program:
             parameters = tuple(each for each in function.parameters if each in used)
             self._functions[key] = Function(function.name, parameters, function.returns, body)
         result = self._functions[key]
-        value: Expression = tree.Call(result.returns, result, tuple(map(given.pop, result.parameters)))
-        if result.body and isinstance(first := result.body[0], tree.Return):
-            is_plain = first.value is not None and not result.parameters and not _calls(first.value)
-            value = first.value if first.value is not None and is_plain else value
-        return then(tuple(given.values()), value)
+        call = tree.Call(result.returns, result, tuple(map(given.pop, result.parameters)))
+        if writes(*given.values()):
+            raise UnprintableError(f"{function.name} ignores an argument that has an effect")
+        return _plain_result(result) or call
 
     def run(self, run: CompiledRun, name: str, first: Expression, stop: Expression) -> Expression:
         source = run.source
@@ -87,11 +85,7 @@ class _Program:
         if key not in self._loop_functions:
             self._loop_functions[key] = loops.loop_function(loop, inner_count)
         length = constant(len(loop.counts))
-        stop = (
-            constant(min(stop.value, length.value))
-            if isinstance(stop, Constant)
-            else BUILT_INS[min](stop, length)
-        )
+        stop = folded(Kind.INT, "select", (folded(Kind.TRUTH, "<", (stop, length)), stop, length))
         given = {loops.FIRST: first, loops.STOP: stop, loops.COUNTS: counts}
         for pointer, view in zip(loops.pointers(loop), loop.views, strict=True):
             given[pointer] = Address.of(view, f"{name}.{pointer.name[:-2].removeprefix('new_')}", Kind.FLOATS)
@@ -99,8 +93,11 @@ class _Program:
         return tree.Call(Kind.NOTHING, function, tuple(given[each] for each in function.parameters))
 
 
-def _calls(value: Expression) -> bool:
-    return any(isinstance(node, tree.Call) for node in walk(value))
+def _plain_result(function: Function) -> Expression | None:
+    """What it returns, if that can stand in place of a call."""
+    first = function.body[0] if function.body and not function.parameters else None
+    is_plain = not any(isinstance(node, tree.Call) for node in walk(first))
+    return first.value if isinstance(first, tree.Return) and is_plain else None
 
 
 class _Body:
@@ -146,7 +143,8 @@ class _Body:
     def Assign(self, node: tree.Assign) -> Iterator[tree.Statement]:
         target, value = node.target, self._visit(node.value)
         if isinstance(target, tree.Load):
-            if repr(self.Load(target)) != repr(value) or not isinstance(value, Constant):  # as NaN != NaN
+            # To store what a place holds anyway keeps it constant. As text, NaN is NaN and -0.0 is not 0.0.
+            if not isinstance(value, Constant) or repr(self.Load(target)) != repr(value):
                 yield tree.Assign(self._place(target), value)
         elif isinstance(value, Known) or (_is_fixed(value) and target not in self._reassigned):
             self._known[target] = value

@@ -51,12 +51,14 @@ static int any_lane(const double *a)
 
 static double least(double a, double b) /* fmin, without the call */
 {
-    return a != a ? b : b < a ? b : a;
+    double lower = b < a ? b : a;
+    return a != a ? b : lower;
 }
 
 static double greatest(double a, double b) /* fmax, without the call */
 {
-    return a != a ? b : b > a ? b : a;
+    double higher = b > a ? b : a;
+    return a != a ? b : higher;
 }
 
 static double in_float32(double value)
