@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from numbers import Integral
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from pcbf_gym.safety.export.controller import Controller
 from pcbf_gym.safety.export.engines import fresh_engine
 from pcbf_gym.safety.export.files import check_name, rendered, write
 from pcbf_gym.safety.options import MAX_HORIZON, Options
+
+logger = logging.getLogger("pcbf_gym")
 
 
 def export(
@@ -27,6 +30,12 @@ def export(
     except UnprintableError as cause:
         raise ValueError(f"This filter cannot be exported as C: {cause}.") from None
     write(folder, files)
+    if controller.stepping.may_be_too_short:
+        logger.warning(
+            "In C the horizon stays at %d steps. Python lengthens it for parameters that weaken the inputs, "
+            "and then finds more states safe. For the same answers, give a horizon that suits the weakest.",
+            controller.stepping.engine.horizon,
+        )
 
 
 def _check_forecast_rows(rows: object, plant: Plant) -> None:

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import cast
 
+import casadi as ca
 import numpy as np
 
 from pcbf_gym.arrays import Indices
@@ -29,6 +30,7 @@ class Stepping(Record, ABC):
     def __init__(self, engine: Planning | DiscreteEngine) -> None:
         self.engine, self.step = engine, engine.step
         self.at_rest = np.zeros(0)  # an allowed input, for a step that knows nothing
+        self.may_be_too_short = False  # whether Python would lengthen the horizon for some parameters
 
     @abstractmethod
     def foresee(self, forecast: Rows) -> None: ...
@@ -39,14 +41,18 @@ class Stepping(Record, ABC):
 
 
 class Continuous(Stepping):
+    """Its horizon is fixed, since each horizon is a program of its own."""
+
     def __init__(self, engine: Planning) -> None:
         super().__init__(engine)
         model = engine.problem.model
-        self._stages, self.at_rest = (
-            engine.space.forecast,
-            engine.problem.scaling.rest.point[model.state_dim :].copy(),
-        )
+        self._stages = engine.space.forecast
+        self.at_rest = engine.problem.scaling.rest.point[model.state_dim :].copy()
         round_action(self.at_rest, *(bound.astype(float) for bound in model.input_bounds_float32))
+        if engine.problem.options.may_lengthen and not engine.terminal.steps:
+            z, own = model.symbol(), model.unswitched or model
+            effect = ca.jacobian(own.successor(z), z[model.state_dim : model.size])
+            self.may_be_too_short = bool(ca.depends_on(effect, z[model.size :]))
 
     def foresee(self, forecast: Rows) -> None:
         for stage in range(len(self._stages)):
@@ -54,6 +60,8 @@ class Continuous(Stepping):
 
 
 class ClosedForm(Continuous):
+    """The step runs only where the closed form does not apply. A clip leaves no stored plan."""
+
     _may_have_plan: bool
 
     def __init__(self, engine: Planning) -> None:

@@ -46,6 +46,10 @@ def check_name(name: object) -> None:
             "name must be a C identifier that starts with a letter, such as 'shield' or 'left_arm', "
             f"not {name!r}."
         )
+    if name.endswith(("_example", "_selftest")):
+        raise ValueError(
+            f"{name}.c would clash with another shield's files. Choose a name that ends otherwise."
+        )
     if _STANDARD.fullmatch(name.lower()):
         raise ValueError(
             f"{name}.h or {name}_t belongs to C's library. Choose another name, such as '{name}_shield'."
@@ -105,6 +109,7 @@ def _plant_fields(controller: Controller, options: Options) -> dict[str, str]:
         "title": manual.comment([f'A safety shield for the plant "{plant.name}".']),
         "plant": manual.comment(manual.plant_section(controller)),
         "assumptions": manual.comment(manual.assumptions(controller, options)),
+        "standing": manual.comment(manual.standing(controller)),
         "at_rest": manual.comment([f"    {manual.numbers(controller.stepping.at_rest)}"]),
         "state_dim": str(plant.state_dim),
         "input_dim": str(plant.input_dim),

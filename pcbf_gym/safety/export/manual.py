@@ -11,6 +11,7 @@ from pcbf_gym.model import Ellipsoid, FiniteSet, Plant
 from pcbf_gym.model.plant import model_of
 from pcbf_gym.safety.delay import pending_at_start
 from pcbf_gym.safety.export.controller import Controller
+from pcbf_gym.safety.export.engines import ClosedForm
 from pcbf_gym.safety.options import Options
 
 
@@ -49,7 +50,7 @@ def plant_section(controller: Controller) -> Iterator[str]:
 
 
 def assumptions(controller: Controller, options: Options) -> Iterator[str]:
-    plant, engine, n = controller.plant, controller.stepping.engine, controller.plant.state_dim
+    plant, n = controller.plant, controller.plant.state_dim
     yield "- One call is one step of the plant's model, and the action is held for that step."
     yield f"- The plant follows that model, to within {_model_error(plant)}."
     if options.state_error.any():
@@ -66,14 +67,19 @@ def assumptions(controller: Controller, options: Options) -> Iterator[str]:
         yield "- The action reaches the plant unchanged, and acts at once."
     if plant.parameter_dim:
         yield "- Each forecast is the last one moved on by a row. Any other change can end safety."
+
+
+def standing(controller: Controller) -> Iterator[str]:
+    engine = controller.stepping.engine
+    yield "- No solver is trusted: an action needs a plan that the model was run through" + (
+        ", or lies in an interval that was proved safe beforehand."
+        if isinstance(controller.stepping, ClosedForm)
+        else "."
+    )
     yield f"- Plans have a horizon of {engine.horizon} steps, and end in {engine.terminal}."
-    if options.may_lengthen:
+    if controller.stepping.may_be_too_short:
         yield "  That horizon suits the typical parameters. At weaker inputs, fewer states are safe."
-    yield f"- That plans leave room for these errors is {_standing(engine.standing())}."
-
-
-def _standing(words: str) -> str:
-    return f"shown {words}" if words.startswith("to ") else words
+    yield f"- The room that plans leave for errors: {engine.standing()}."
 
 
 def _model_error(plant: Plant) -> str:

@@ -16,17 +16,21 @@ $plant
  * WHAT IS PROMISED
  * After the status ${NAME}_SAFE, no later state breaks a constraint, whatever is proposed, if:
 $assumptions
- * A safe proposal passes bit for bit. Any other action is rounded to float32, or is one of a finite set.
- * The action is always finite and within its bounds. It is the nearest safe one that the search finds.
+ * A safe proposal passes bit for bit. Otherwise the action is the nearest safe one that the search finds,
+[no discrete] * rounded to float32. Whatever the status, it is finite and within its bounds.
+[discrete] * and whatever the status, it is one of the allowed inputs.
+ *
+ * HOW FAR THAT IS PROVED
+$standing
  *
  * WHAT IT NEEDS
- * - RAM: $state_bytes bytes for each ${name}_t, which is too much for most stacks. There is no other data that changes.
+ * - RAM: $state_bytes bytes for each ${name}_t. Make it static, not a local. No other data changes.
  * - Constants: $constant_bytes bytes, beside the code.
  * - Stack: ${NAME}_STACK_BYTES, an estimate from the locals along the deepest chain of calls.
- * - C99, libm, and memcpy, memmove and memset. It needs a double of 64 bits that rounds to nearest, and refuses
+ * - C99, libm, memcpy, memmove and memset, and a double of 64 bits that rounds to nearest. It refuses
  *   -ffast-math. It does not allocate, recurse, or do input or output.
- * - Time: every loop has a fixed cap, but a correction takes many times as long as a proposal that passes, and a
- *   recovery longer still. Measure it on the target, where ${name}_selftest.c should pass first.
+ * - Time: every loop has a fixed cap, but a correction takes many times as long as a proposal that passes,
+ *   and a recovery far longer still. Measure it on the target, where ${name}_selftest.c must pass first.
  */
 
 #ifndef ${name}_H_INCLUDED
@@ -46,19 +50,19 @@ extern "C" {
 #define ${NAME}_STACK_BYTES $stack_bytes
 
 #define ${NAME}_SAFE 0 /* a plan that keeps every constraint is certified */
-#define ${NAME}_RECOVERING 1 /* the best plan found breaks some for a while, by no more than the last one did */
+#define ${NAME}_RECOVERING 1 /* the best plan found breaks some for a while, and then keeps them */
 #define ${NAME}_UNRECOVERABLE 2 /* no plan was found: the action is a best effort, and nothing is promised */
 #define ${NAME}_BAD_STATE (-1) /* an entry of x is NaN or infinite */
 #define ${NAME}_BAD_PARAMETERS (-2) /* an entry of p is, or p is NULL where the plant has parameters */
 
-/* All that changes. It holds no pointers, so it may be copied. Use one for each plant, from one thread at a time. */
+/* All that changes. It holds no pointers, so it may be copied. One thread at a time may use it. */
 typedef struct ${name}_t ${name}_t;
 
 /* Call it before the first step, and whenever the plant starts anew. */
 void ${name}_reset(${name}_t *s);
 
 /*
- * One step: from the state x and the proposal u, to the action safe_u, which may be u itself. Returns the status.
+ * One step, from the state x and the proposal u to the action safe_u, which may be u. Returns the status.
 [no parameters] * This plant has no parameters, so p is not read.
 [parameters] * p has ${NAME}_FORECAST_ROWS rows of ${NAME}_PARAMETER_DIM, one after the other. Row k holds k steps from now,
 [parameters] * and the last row for ever.
