@@ -16,15 +16,16 @@ from experiments.exported.library import Library, macro
 from experiments.exported.rigs import GeneratedRig, ModelRig, MujocoPendulum, Rig
 from experiments.exported.targets import CortexM7, sanitized
 from experiments.exported.timing import seconds_a_step
+from experiments.generated.trial import feasible_world
 from pcbf_gym import plants
 
 BUILT_IN = [name for name in plants.__all__ if name != "handcrafted_barrier"]
-_TIMED_STEPS, _EMULATED_STEPS = 2_000, 2_000
+_TIMED_STEPS, _EMULATED_STEPS = 1_000, 2_000
 
 
 def rig_named(name: str) -> Rig:
     if name.isdigit():
-        return GeneratedRig(int(name))
+        return GeneratedRig(feasible_world(int(name))[0])
     return MujocoPendulum() if name == "mujoco" else ModelRig(getattr(plants, name)())
 
 
@@ -93,6 +94,7 @@ def main(argv: list[str] | None = None) -> int:
         except ValueError as refusal:
             print(f"{name}: Python has no filter for it. {refusal}")
             continue
+        print(f"{name}: " * name.isdigit(), end="")
         with tempfile.TemporaryDirectory() as folder:
             runs.append(examine(rig, Path(folder), args))
     print(f"\n{len(runs)} plants: {summary(runs)}")

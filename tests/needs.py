@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+import shutil
 
 import gymnasium as gym
 import pytest
@@ -23,6 +24,12 @@ HAS_TRAINING = importlib.util.find_spec("stable_baselines3") is not None
 
 vector_api = pytest.mark.skipif(not HAS_VECTOR_API, reason="needs the vector environments of Gymnasium 1.1")
 gymnasium_1 = pytest.mark.skipif(IS_BEFORE_1, reason="needs Gymnasium 1.x")
+
+
+def programs(*names):
+    """For tests that build exported C. CI installs them all, so there none is skipped."""
+    missing = [name for name in names if shutil.which(name) is None]
+    return pytest.mark.skipif(bool(missing), reason=f"needs {' and '.join(missing)} on the PATH")
 
 
 def skip_if_not_installed(error):

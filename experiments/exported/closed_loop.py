@@ -39,17 +39,17 @@ class _FirstAnswer:
 
 
 def closed_loop(rig: Rig, library: Library, steps: int, seed: int = 0, patience: float = np.inf) -> Run:
-    """Whole episodes, until there were so many steps or `patience` seconds of processor time are used."""
+    """Until there were so many steps or `patience` seconds of processor time are used."""
     rng, run, episode, end = np.random.default_rng(seed), Run(), 0, time.process_time() + patience
     watcher = _Watcher(rig)
     while len(run.rows) < steps and time.process_time() < end:
         rig.reset(rng, episode)
-        _episode(rig, library, watcher, run, min(rig.episode_steps, steps - len(run.rows)))
+        _episode(rig, library, watcher, run, min(rig.episode_steps, steps - len(run.rows)), end)
         episode += 1
     return run
 
 
-def _episode(rig: Rig, library: Library, watcher: "_Watcher", run: Run, steps: int) -> None:
+def _episode(rig: Rig, library: Library, watcher: "_Watcher", run: Run, steps: int, end: float) -> None:
     library.reset()
     watcher.reset()
     was_safe, lost = False, 0
@@ -63,7 +63,7 @@ def _episode(rig: Rig, library: Library, watcher: "_Watcher", run: Run, steps: i
         run.corrections += bool((action != u).any())
         was_safe, lost = was_safe or status == 0, lost + (status == 2)
         run.violations += rig.violates_after(action) and was_safe
-        if lost > _STEPS_WHILE_LOST and not was_safe:
+        if (lost > _STEPS_WHILE_LOST and not was_safe) or time.process_time() > end:
             break
 
 

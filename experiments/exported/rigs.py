@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.generated.trial import feasible_world
+from experiments.generated.world import World
 from pcbf_gym import Plant, Polytope, SafetyFilter, calibrate
 from pcbf_gym.analysis.hostile import AGENTS
 
@@ -83,10 +83,10 @@ class MujocoPendulum(ModelRig):
 class GeneratedRig(Rig):
     """Each episode is one of the world's tours, from the middle."""
 
-    def __init__(self, seed: int) -> None:
-        self._world = world = feasible_world(seed)[0]
+    def __init__(self, world: World) -> None:
+        self._world = world
         self.safety = SafetyFilter(world.plant(), delay=world.delay, state_error=world.noise * world.scale)
-        self.name, self.forecast_rows = f"{seed}: {world}", len(world.rows)
+        self.name, self.forecast_rows = str(world), len(world.rows)
         self.episode_steps = 2 * world.family.leg
 
     def reset(self, rng: np.random.Generator, episode: int) -> None:

@@ -12,7 +12,7 @@ from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.safety.export.controller import Controller
 from pcbf_gym.safety.export.engines import fresh_engine
 
-_ROUNDS = 5
+_ROUNDS = 3
 
 
 class _Replay(Record):
@@ -36,6 +36,7 @@ class _Replay(Record):
 def seconds_a_step(rig: Rig, library: Library, rows: np.ndarray) -> tuple[float, float]:
     """Of the C and of the machine code, in processor time. Each episode's quickest round counts."""
     replay, totals = _Replay(rig), np.zeros(2)
+    replay.episode(rows[:0])  # which compiles it
     for episode in np.split(rows, np.flatnonzero(rows[:, 0])[1:]):
         times = []
         for _ in range(_ROUNDS):
@@ -43,7 +44,7 @@ def seconds_a_step(rig: Rig, library: Library, rows: np.ndarray) -> tuple[float,
             replay.controller.reset()
             in_c = _timed(library.code.replay_episode, library.state, episode.ctypes, len(episode))
             times.append((in_c, _timed(replay.episode, episode) - _timed(replay.episode, episode[:0])))
-        totals += np.min(times[1:], axis=0)  # the first round may compile
+        totals += np.min(times, axis=0)
     return totals[0] / len(rows), totals[1] / len(rows)
 
 
