@@ -5,10 +5,12 @@ import re
 import gymnasium as gym
 import pytest
 from PIL import Image
+from stable_baselines3 import PPO
 
-from agents import deploy, train_shielded, train_taught, train_unshielded
+from agents import deploy, deploy_in_c, train_shielded, train_taught, train_unshielded
 from experiments import study, tune
 from experiments.tasks import Task
+from tests import needs
 from tests.training.toy_studies import FIXTURE, TINY_PPO
 
 
@@ -23,6 +25,14 @@ def test_train_with_and_without_the_shield_then_deploy(tmp_path, capsys):
     for path in (tmp_path / "model.zip", FIXTURE / "PCBFLinear-v0/ppo-unshielded-seed0"):
         deploy.deploy(path, episodes=1)
         assert re.fullmatch(r"return +[\d.]+, 0 violations, \d+ interventions\n", capsys.readouterr().out)
+
+
+@needs.programs("cc")
+def test_deploy_behind_the_exported_shield(tmp_path, capsys):
+    agent = PPO("MlpPolicy", "PCBFLinear-v0", seed=0)
+    agent.policy.action_net.bias.data += 1.0  # it always pushes
+    deploy_in_c.deploy(agent, tmp_path, episodes=1)
+    assert re.fullmatch(r"return +[\d.]+, 0 violations, [1-9]\d* corrections\n", capsys.readouterr().out)
 
 
 def test_a_tuning_trial():
