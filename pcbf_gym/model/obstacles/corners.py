@@ -28,7 +28,8 @@ class CornerCheck:
         at_states = [
             ca.substitute(ca.vertcat(*map(is_convex, polygons)), x, ca.SX(state)) for state in states
         ]
-        self._are_convex = Evaluator(ca.Function("convex", [p], [ca.cse(ca.densify(sum(at_states)))]))
+        self.convexity = ca.Function("convex", [p], [ca.cse(ca.densify(sum(at_states)))])  # zero for none
+        self._are_convex = Evaluator(self.convexity)
         self._corners = ca.Function("corners", [p], ca.substitute(polygons, [x], [ca.SX(states[0])]))
 
     @classmethod
