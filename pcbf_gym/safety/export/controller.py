@@ -9,8 +9,9 @@ import numpy as np
 
 from pcbf_gym.arrays import Array, Indices
 from pcbf_gym.compile.record import Record, routine
-from pcbf_gym.compile.sweep import Sweep
+from pcbf_gym.compile.sweep import Run, Sweep, in_turn
 from pcbf_gym.model import Plant
+from pcbf_gym.model.obstacles.corners import CornerCheck
 from pcbf_gym.model.plant import model_of
 from pcbf_gym.safety.delay import pending_at_start
 from pcbf_gym.safety.export.engines import Stepping
@@ -29,10 +30,15 @@ class Controller(Record):
     def __init__(self, plant: Plant, delay: int, stepping: Stepping, forecast_rows: int) -> None:
         self.plant, self.delay, self.stepping, self._step = plant, delay, stepping, stepping.step
         n, m, count = plant.state_dim, plant.input_dim, plant.parameter_dim
-        self._state, self._queue = np.split(self._step.request.state, [n])
+        self._state, self._queue, _ = np.split(self._step.request.state, [n, n + delay * m])
         self._pending, self._last_stage = pending_at_start(plant, delay), np.zeros(n + m + count)
         self.forecast, self._last_forecast = np.zeros((2, forecast_rows, count))
         self._flat_forecast = self.forecast.reshape(-1)
+        own = np.arange(self.forecast.size, dtype=np.int64).reshape(self.forecast.shape)
+        sources = own if stepping.sources is None else stepping.sources
+        self._sources, self._foreseen = sources.flatten(), np.zeros(sources.shape)
+        self._flat_foreseen = self._foreseen.reshape(-1)
+        self._convexity, self._judge_polygons = _polygon_check(plant, self.forecast)
         self._predict = Sweep(self._successor, {"z": self._last_stage[None]}, {"x": self._state[None]})
         self.memory = [self._step.memory, self._pending, self._last_stage, self._last_forecast]
         self.memory += [self.variables, stepping.variables]
@@ -52,7 +58,7 @@ class Controller(Record):
         step.request.proposal[:] = u
         self._has_last_step = fault == NO_FAULT or (self._has_last_step and self._go_by_the_model())
         if self._has_last_step:
-            self.stepping.foresee(self.forecast)
+            self._foresee()
             status = self.stepping.decide()
         else:
             status, step.memory[:] = fault, 0.0
@@ -68,7 +74,7 @@ class Controller(Record):
         if fault != NO_FAULT:
             is_safe[: len(self._step.request.allowed)] = 0
             return fault
-        self.stepping.foresee(self.forecast)
+        self._foresee()
         return self.stepping.mark_safe_actions(is_safe)  # type: ignore[attr-defined]
 
     def _read(self, x: Array, p: Array, has_p: bool) -> int:
@@ -80,12 +86,20 @@ class Controller(Record):
             self._flat_forecast[:] = math.nan
         if not _is_finite(self._state):
             return BAD_STATE
-        return NO_FAULT if _is_finite(self._flat_forecast) else BAD_PARAMETERS
+        return NO_FAULT if self._has_good_forecast() else BAD_PARAMETERS
+
+    def _has_good_forecast(self) -> bool:
+        self._judge_polygons()
+        return _is_finite(self._flat_forecast) and bool(self._convexity.all())
+
+    def _foresee(self) -> None:
+        self._flat_foreseen[:] = self._flat_forecast[self._sources]
+        self.stepping.foresee(self._foreseen)
 
     def _go_by_the_model(self) -> bool:
         """False if the prediction has overflowed."""
         self._step.request.proposal[:] = math.nan  # which asks for the stored plan's next action
-        if not _is_finite(self._flat_forecast):
+        if not self._has_good_forecast():
             for row in range(len(self.forecast)):
                 self.forecast[row, :] = self._last_forecast[min(row + 1, len(self.forecast) - 1)]
         if not _is_finite(self._state):
@@ -102,6 +116,15 @@ class Controller(Record):
         if self.delay:
             pending[: len(pending) - m] = pending[m:]
             pending[len(pending) - m :] = action
+
+
+def _polygon_check(plant: Plant, forecast: Array) -> tuple[Array, Run]:
+    """An array that has a zero where a row's corners form no convex polygon, and the step that fills it."""
+    check = CornerCheck.of(plant.constraints, plant.state_set)
+    if check is None or not forecast.size:
+        return np.ones(1), in_turn([])
+    found, convexity = np.zeros((len(forecast), check.convexity.numel_out(0))), check.convexity
+    return found, Sweep(lambda p: {"found": convexity(p)}, {"p": forecast}, {"found": found}).run
 
 
 def _is_finite(values: Array) -> bool:

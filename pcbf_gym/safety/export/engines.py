@@ -14,6 +14,7 @@ from pcbf_gym.compile.c.nodes import UnprintableError
 from pcbf_gym.compile.jit import can_compile
 from pcbf_gym.compile.lanes import Rows
 from pcbf_gym.compile.record import Record, is_compiled
+from pcbf_gym.safety.between_steps import BetweenSteps
 from pcbf_gym.safety.certify.rollout import round_action
 from pcbf_gym.safety.closed_form import DOES_NOT_APPLY
 from pcbf_gym.safety.discrete_engine import DiscreteEngine
@@ -31,6 +32,7 @@ class Stepping(Record, ABC):
         self.engine, self.step = engine, engine.step
         self.at_rest = np.zeros(0)  # an allowed input, for a step that knows nothing
         self.may_be_too_short = False  # whether Python would lengthen the horizon for some parameters
+        self.sources: Indices | None = None  # if its forecast is not the caller's: where each entry is from
 
     @abstractmethod
     def foresee(self, forecast: Rows) -> None: ...
@@ -110,7 +112,13 @@ def fresh_engine(engine: Engine, options: Options, forecast_rows: int) -> Steppi
     if not can_compile():
         raise UnprintableError("this system does not let Python compile the step. Export on another")
     stepping: Stepping
-    if isinstance(engine, DiscreteEngine):
+    if isinstance(engine, BetweenSteps):
+        count = engine.plant.parameter_dim
+        places = np.arange(forecast_rows * count, dtype=float).reshape(forecast_rows, count)
+        sources = np.asarray(engine.segments.forecast(places), np.int64)
+        stepping = fresh_engine(engine.inner, options, len(sources))
+        stepping.sources = sources
+    elif isinstance(engine, DiscreteEngine):
         stepping = Discrete(DiscreteEngine(engine.design, False, forecast_rows))
     elif isinstance(engine, Planning):
         planning = engine.afresh(forecast_rows)

@@ -45,6 +45,8 @@ def plant_section(controller: Controller) -> Iterator[str]:
             yield f"These bounds only enclose the plant's {kind} set, which is not a box."
     if model.constraint_rows:
         yield f"The plant's {len(model.constraint_rows)} further constraints are kept too."
+    if controller.stepping.sources is not None:
+        yield "Obstacles also hold along the straight line from each state to the next."
     if plant.parameter_dim:
         yield f"Typical parameters are {numbers(model.parameters)}."
 

@@ -12,7 +12,7 @@ from experiments.exported.rigs import GeneratedRig, ModelRig
 from experiments.exported.targets import sanitized
 from experiments.generated.families import Tank
 from experiments.generated.world import World
-from pcbf_gym import Plant, Polytope, SafetyFilter, plants
+from pcbf_gym import Plant, Polytope, SafetyFilter, keep_out, plants
 from tests import needs
 
 pytestmark = needs.programs("cc")
@@ -129,3 +129,25 @@ def test_bad_data_get_the_stored_plans_actions_or_else_the_input_at_rest(tmp_pat
         x = plant.step(x, action, wall[1])
         assert status == -2 and x[0] <= 0.8
     assert {each[0] for each in blind} == {-1} and x[0] > 0.7
+
+
+def test_a_thin_moving_wall_holds_between_steps_and_its_corners_must_form_a_polygon(tmp_path):
+    wall, bounds = np.array([[1, -2], [1.02, -2], [1.02, 2], [1, 2]]), Polytope.box([-1.9, -1.9], [1.9, 1.9])
+    plant = Plant.discrete(
+        lambda x, u: x + 0.3 * u,
+        state_set=bounds,
+        input_set=Polytope.box([-1, -1], [1, 1]),
+        constraints=lambda x, p: [keep_out.polygon(x, [p[k : k + 2] for k in range(0, 8, 2)])],
+        parameters=wall.ravel(),
+        between_steps=True,
+        horizon=4,
+    )
+    safety, x, moved = SafetyFilter(plant, delay=1), np.zeros(2), (wall - [0.1, 0]).ravel()
+    library, pending = built(safety, tmp_path, forecast_rows=2), np.zeros(2)
+    for step in range(8):
+        forecast = [moved if step else wall.ravel(), moved]
+        status, action = library.filter(x, [1.0, 0.0], forecast)
+        assert (status, action.tolist()) == (0, safety.filter(x, [1.0, 0.0], forecast).action.tolist())
+        x, pending = x + 0.3 * pending, action
+    assert 0.8 < x[0] <= 0.9
+    assert library.filter(x, [1.0, 0.0], [moved, wall[[0, 2, 1, 3]].ravel()])[0] == -2

@@ -53,7 +53,7 @@ extern "C" {
 #define ${NAME}_RECOVERING 1 /* the best plan found breaks some for a while, and then keeps them */
 #define ${NAME}_UNRECOVERABLE 2 /* no plan was found: the action is a best effort, and nothing is promised */
 #define ${NAME}_BAD_STATE (-1) /* an entry of x is NaN or infinite */
-#define ${NAME}_BAD_PARAMETERS (-2) /* an entry of p is, or p is NULL where the plant has parameters */
+#define ${NAME}_BAD_PARAMETERS (-2) /* p is too, or is missing, or gives a polygon that is not convex */
 
 /* All that changes. It holds no pointers, so it may be copied. One thread at a time may use it. */
 typedef struct ${name}_t ${name}_t;
