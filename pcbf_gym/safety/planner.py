@@ -12,8 +12,8 @@ from pcbf_gym.safety.results import RECOVERING_CODE, SAFE_CODE, UNRECOVERABLE_CO
 from pcbf_gym.safety.search.barrier_stage import BarrierSolver, BarrierStage
 from pcbf_gym.safety.search.best_effort import BestEffort
 from pcbf_gym.safety.search.correction import Correction
-from pcbf_gym.safety.search.nearest import FilterStage
 from pcbf_gym.safety.search.recovery import Recovery
+from pcbf_gym.safety.search.sqp.nearest import FilterStage
 from pcbf_gym.safety.workspace import Workspace
 
 

@@ -10,15 +10,15 @@ from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.effort import shares_of_work
-from pcbf_gym.safety.search.condensing import Condenser, can_condense
 from pcbf_gym.safety.search.goal import Goal, StepMemory
 from pcbf_gym.safety.search.known_plans import KnownPlans
-from pcbf_gym.safety.search.least_slack import BarrierSqp
-from pcbf_gym.safety.search.nearest import NearestSqp
-from pcbf_gym.safety.search.plan_finder import NoFinder, PlanFinder
 from pcbf_gym.safety.search.qp.dense_qp import DenseQp
 from pcbf_gym.safety.search.reference.casadi_ipopt import IpoptSolver
 from pcbf_gym.safety.search.reference.sparse import SparseSolver
+from pcbf_gym.safety.search.sqp.condensing import Condenser, can_condense
+from pcbf_gym.safety.search.sqp.least_slack import BarrierSqp
+from pcbf_gym.safety.search.sqp.nearest import NearestSqp
+from pcbf_gym.safety.search.sqp.plan_finder import NoFinder, PlanFinder
 from pcbf_gym.safety.search.starts import Starts
 from pcbf_gym.safety.search.way_out import WayOut
 from pcbf_gym.safety.stage_parameters import StageParameters

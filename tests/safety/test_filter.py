@@ -13,7 +13,7 @@ import pytest
 from pcbf_gym import Plant, Polytope, SafetyFilter, plants
 from pcbf_gym.analysis.trials import AGENTS
 from pcbf_gym.safety import closed_form
-from pcbf_gym.safety.search import condensing
+from pcbf_gym.safety.search.sqp import condensing
 
 BACKENDS = ["fast", "reference"]
 

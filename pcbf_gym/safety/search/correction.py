@@ -14,7 +14,7 @@ from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.allowance import Allowance
 from pcbf_gym.safety.search.goal import Goal
 from pcbf_gym.safety.search.known_plans import KnownPlans
-from pcbf_gym.safety.search.nearest import FilterStage
+from pcbf_gym.safety.search.sqp.nearest import FilterStage
 from pcbf_gym.safety.search.starts import Starts
 
 _HALVINGS = 7  # to within a hundredth of the way to the proposal

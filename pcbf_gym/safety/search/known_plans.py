@@ -9,7 +9,7 @@ from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.allowance import Allowance
 from pcbf_gym.safety.search.goal import StepMemory
-from pcbf_gym.safety.search.plan_finder import NoFinder, PlanFinder
+from pcbf_gym.safety.search.sqp.plan_finder import NoFinder, PlanFinder
 from pcbf_gym.safety.search.starts import Starts
 
 

@@ -16,7 +16,7 @@ from pcbf_gym.safety.search.allowance import Allowance
 from pcbf_gym.safety.search.barrier_stage import BarrierStage, Optimum
 from pcbf_gym.safety.search.goal import StepMemory
 from pcbf_gym.safety.search.known_plans import KnownPlans
-from pcbf_gym.safety.search.nearest import FilterStage
+from pcbf_gym.safety.search.sqp.nearest import FilterStage
 from pcbf_gym.safety.search.starts import Starts
 from pcbf_gym.safety.tolerances import SAME_COST
 

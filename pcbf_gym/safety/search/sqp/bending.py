@@ -18,7 +18,7 @@ from pcbf_gym.compile.record import Record, routine
 from pcbf_gym.compile.sweep import Sweep
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.design.scaling import Scaling
-from pcbf_gym.safety.search.responses import chained_jacobians
+from pcbf_gym.safety.search.sqp.responses import chained_jacobians
 
 _FLAT = 1e-6  # in scaled units, and relative to the row's steepest bend: only rounding is less
 

@@ -18,10 +18,10 @@ from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.certify.linearisation import Linearisation
 from pcbf_gym.safety.certify.tube import Tube
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.search.bending import Bending, bulging_rows
 from pcbf_gym.safety.search.qp.programme import UNBOUNDED, Programme
-from pcbf_gym.safety.search.responses import Prediction, chained_jacobians
-from pcbf_gym.safety.search.sides import Sides
+from pcbf_gym.safety.search.sqp.bending import Bending, bulging_rows
+from pcbf_gym.safety.search.sqp.responses import Prediction, chained_jacobians
+from pcbf_gym.safety.search.sqp.sides import Sides
 from pcbf_gym.safety.tolerances import EQUALITY
 
 # A step that leaves a gap this large has gone where the Jacobians are useless, and is halved.

@@ -11,8 +11,8 @@ from pcbf_gym.safety.certify.certifier import Certifier
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.allowance import Allowance
-from pcbf_gym.safety.search.condensing import Condenser
 from pcbf_gym.safety.search.qp.dense_qp import DenseQp
+from pcbf_gym.safety.search.sqp.condensing import Condenser
 
 _MOST_STEPS = 8
 _WIDENING = 0.2  # how pessimistic one linearisation may be about the rows

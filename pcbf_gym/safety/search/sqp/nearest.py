@@ -18,12 +18,12 @@ from pcbf_gym.safety.certify.verdict import CheckedPlan
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.allowance import Allowance
-from pcbf_gym.safety.search.condensing import Condenser
-from pcbf_gym.safety.search.curvature import DAMPED_STEPS, LARGE, MOST_STEPS, Curvature, plain_steps
 from pcbf_gym.safety.search.goal import Goal, StepMemory
 from pcbf_gym.safety.search.qp.dense_qp import DenseQp
 from pcbf_gym.safety.search.qp.programme import UNBOUNDED
-from pcbf_gym.safety.search.warm_start import WarmStart
+from pcbf_gym.safety.search.sqp.condensing import Condenser
+from pcbf_gym.safety.search.sqp.curvature import DAMPED_STEPS, LARGE, MOST_STEPS, Curvature, plain_steps
+from pcbf_gym.safety.search.sqp.warm_start import WarmStart
 from pcbf_gym.safety.tolerances import NEAR_THE_PROPOSAL, NO_ROOM
 
 _MOVE_PRICE = 1e-6

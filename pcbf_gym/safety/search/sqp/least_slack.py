@@ -19,10 +19,10 @@ from pcbf_gym.safety.certify.verdict import CheckedPlan
 from pcbf_gym.safety.deadline import Deadline
 from pcbf_gym.safety.design.problem import Problem
 from pcbf_gym.safety.search.barrier_stage import Optimum, Slacks
-from pcbf_gym.safety.search.condensing import Condenser
-from pcbf_gym.safety.search.curvature import DAMPED_STEPS, LARGE, MOST_STEPS, Curvature, plain_steps
 from pcbf_gym.safety.search.qp.dense_qp import DenseQp
 from pcbf_gym.safety.search.qp.programme import UNBOUNDED
+from pcbf_gym.safety.search.sqp.condensing import Condenser
+from pcbf_gym.safety.search.sqp.curvature import DAMPED_STEPS, LARGE, MOST_STEPS, Curvature, plain_steps
 from pcbf_gym.safety.tolerances import NO_ROOM
 
 _MOVE_PRICE = 1e-5  # turns the linear programme into a quadratic one with the same solution

@@ -7,7 +7,7 @@ import numpy as np
 from pcbf_gym.arrays import Array
 from pcbf_gym.compile.record import Record
 from pcbf_gym.safety.design.problem import Problem
-from pcbf_gym.safety.search.sides import Sides
+from pcbf_gym.safety.search.sqp.sides import Sides
 
 
 class WarmStart(Record):

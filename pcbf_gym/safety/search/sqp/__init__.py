@@ -1,0 +1,1 @@
+"""The fast solvers: sequential quadratic programming on a plan that is condensed to its inputs."""
