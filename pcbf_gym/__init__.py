@@ -6,6 +6,7 @@ from pcbf_gym.identification import calibrate, identify
 from pcbf_gym.model import Ellipsoid, FiniteSet, Plant, Polytope, Terminal, keep_out
 from pcbf_gym.safety import BatchResult, FilterResult, Plan, SafetyFilter, Status, UnrecoverableStateError
 from pcbf_gym.shield import PCBFShield, VectorPCBFShield, WithPlant
+from pcbf_gym.simulated import SimulatedPlant
 
 __all__ = [
     "BatchResult",
@@ -19,6 +20,7 @@ __all__ = [
     "PlantEnv",
     "Polytope",
     "SafetyFilter",
+    "SimulatedPlant",
     "Status",
     "Terminal",
     "UnrecoverableStateError",

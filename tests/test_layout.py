@@ -14,7 +14,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = ["moved", "arrays", "riccati"]
 LAYERS += ["compile", "sets", "tracing", "learning", "model", "safety", "plants", "environments"]
-LAYERS += ["shield", "identification", "analysis", "training", "report", "benchmark", "cli", "__main__"]
+LAYERS += ["simulated", "shield", "identification", "analysis", "training", "report", "benchmark", "cli"]
+LAYERS += ["__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "pcbf_gym").rglob("*.py"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -16,6 +16,7 @@ from pcbf_gym.identification.rounds import Collector
 from pcbf_gym.identification.schedule import Schedule
 from pcbf_gym.identification.simulator import Simulator
 from pcbf_gym.identification.start import implied_plant, starting_plant, unknown_actions
+from pcbf_gym.identification.twin_margin import with_measured_margin
 from pcbf_gym.model import Plant
 from pcbf_gym.model.measurements import measured_once, measured_once_by
 from pcbf_gym.model.plant import Equations
@@ -23,12 +24,14 @@ from pcbf_gym.model.terminal import TerminalChoice
 from pcbf_gym.sets.convex import InputSet, StateSet
 from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.sensor import StateFn
+from pcbf_gym.shield.simulated import refuse_options_for_equations
+from pcbf_gym.simulated import SimulatedPlant
 
 
 @measured_once
 def calibrate(
     env: gym.Env[Any, Any],
-    plant: Plant,
+    plant: Plant | SimulatedPlant,
     state_fn: StateFn | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -42,6 +45,7 @@ def calibrate(
 
     Agents that seek the edge of the safe set run behind the shield, in rounds, until a fresh round stays
     within the error measured before it. The result's `calibration` says what that cost and what is claimed.
+    Given a `SimulatedPlant`, it returns one whose `margin` is measured, by `steps` and `seed`.
 
     Args:
         env: The simulator, with no shield. Only `reset` and `step` are used.
@@ -56,6 +60,11 @@ def calibrate(
     Raises:
         ValueError: If the error is too large to withstand. The message has the likely cause.
     """
+    if isinstance(plant, SimulatedPlant):
+        _check_types(env)
+        unused = {"delay": delay or None, "state_error": state_error if np.any(state_error) else None}
+        refuse_options_for_equations(state_fn=state_fn, parameter_fn=parameter_fn, **unused)
+        return cast(Any, with_measured_margin(env, plant, steps, _generator(seed), progress))
     _check_types(env, plant=plant)
     schedule = Schedule.of(steps, plant)
     with Simulator(

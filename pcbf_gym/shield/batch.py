@@ -43,7 +43,7 @@ class BatchShield:
         local_envs: LocalEnvs,
         vector_wrappers: Sequence[object],
         action_space: gym.Space[Any],
-        plant: Plant | None,
+        plant: Any,
         state_fn: StateFn | None,
         parameter_fn: ParameterFn | None,
         correction_penalty: float,

@@ -1,6 +1,5 @@
 """What every shield does around its filter. Arrays hold one environment's values, or a row for each."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,13 +13,11 @@ from pcbf_gym.safety.options import given_or_measured
 from pcbf_gym.shield.actions import ActionFormat
 from pcbf_gym.shield.filtering import AtStart, shield_filter
 from pcbf_gym.shield.masks import Mask, per_entry
+from pcbf_gym.shield.penalty import LARGEST_CORRECTION, checked_penalty
 from pcbf_gym.shield.sensor import Sample
 from pcbf_gym.shield.state_keys import Reached
 from pcbf_gym.shield.turns import Turns
 from pcbf_gym.shield.watchdog import Rows, Watchdog, any_of, length
-
-# In half-widths. A larger correction counts as this much, which keeps a float32 reward finite.
-_LARGEST_CORRECTION = 1e6
 
 
 class Decision(NamedTuple):
@@ -69,16 +66,14 @@ class Bookkeeper:
         self.start_judge = AtStart(self.safety, self._first_pending, self.state_error)
 
         self._ones = np.ones(plant.input_dim)
-        self._ordinary_correction = _LARGEST_CORRECTION * float(self._half_width.min())
+        self._ordinary_correction = LARGEST_CORRECTION * float(self._half_width.min())
         self._violations = np.zeros(env_count or 1, dtype=int)
         self._interventions = np.zeros(env_count or 1, dtype=int)
         self._errors_beyond = np.zeros(env_count or 1, dtype=int)
         self._watchdog = Watchdog(self.safety, filter_options.get("margin", 0.0), env_count or 1)
 
     def set_correction_penalty(self, weight: float) -> None:
-        if not (isinstance(weight, int | float | np.number) and 0 <= weight < math.inf):
-            raise ValueError(f"correction_penalty must be a finite number >= 0, got {weight!r}.")
-        self.correction_penalty = float(weight)
+        self.correction_penalty = checked_penalty(weight)
         self._penalty_weights = self.correction_penalty / self._half_width**2
 
     def begin_episodes(self, rows: np.ndarray | None = None) -> None:
@@ -170,7 +165,7 @@ class Bookkeeper:
         if length(correction) <= self._ordinary_correction:
             return correction
         # A NaN or infinite proposal is no distance from anything: count it as the whole action range.
-        capped = np.minimum(np.abs(correction), _LARGEST_CORRECTION * self._half_width)
+        capped = np.minimum(np.abs(correction), LARGEST_CORRECTION * self._half_width)
         return np.where(np.isfinite(correction), capped, 2 * self._half_width)
 
     def _count_violations(self, rows: Rows, reached: Reached, sample: Sample | None) -> None:
@@ -187,16 +182,24 @@ class HasBookkeeper:
     """The attributes that every form of the shield offers."""
 
     _books: Bookkeeper
+    _twins: Any = None  # with a SimulatedPlant, what takes the place of the books
+
+    @property
+    def _keeper(self) -> Any:
+        return self._books if self._twins is None else self._twins
 
     @property
     def _pcbf_units(self) -> tuple[gym.Space[Any], Plant]:
         """Of `info["shield_action"]` and `info["state"]`. Looked up through wrappers, hence the prefix."""
-        return self._books.action_space, self._books.plant
+        return self._keeper.action_space, self._keeper.plant
 
     @property
     def safety(self) -> SafetyFilter:
-        """The filter that checks each action. With a delay, its states end with the pending actions."""
-        return self._books.safety
+        """The filter that checks each action. With a delay, its states end with the pending actions.
+
+        That of a `SimulatedPlant` has `describe()`, `twin_steps` and `endings`, and takes no states.
+        """
+        return self._keeper.safety
 
     @property
     def start_judge(self) -> AtStart:
@@ -206,8 +209,8 @@ class HasBookkeeper:
     @property
     def correction_penalty(self) -> float:
         """The weight of the squared correction. Set it to follow a schedule."""
-        return self._books.correction_penalty
+        return self._keeper.correction_penalty
 
     @correction_penalty.setter
     def correction_penalty(self, weight: float) -> None:
-        self._books.set_correction_penalty(weight)
+        self._keeper.set_correction_penalty(weight)

@@ -20,15 +20,19 @@ def wrong_order(wrapper: str, effect: str, shield: str = "PCBFShield") -> ValueE
     )
 
 
+def already_shielded() -> ValueError:
+    return ValueError(
+        "The environment is already shielded. Use the id without 'Shielded', or drop one shield."
+    )
+
+
 def check_inner_wrappers(find: Callable[[type], str | None], shield_class: type, delay: int) -> None:
     """`find` gives the name of an inner wrapper of that class, or `None` if there is none.
 
     With a delay, an `ActionWrapper` of the user's own is taken for what causes it.
     """
     if find(shield_class):
-        raise ValueError(
-            "The environment is already shielded. Use the id without 'Shielded', or drop one shield."
-        )
+        raise already_shielded()
     for wrapper_class, effect in DISRUPTIVE_WRAPPERS.items():
         if name := find(wrapper_class):
             raise wrong_order(name, effect)

@@ -17,17 +17,25 @@ from pcbf_gym.shield.bookkeeping import Bookkeeper, Decision, HasBookkeeper
 from pcbf_gym.shield.filtering import imperfections
 from pcbf_gym.shield.masks import MASKS, Mask
 from pcbf_gym.shield.parameters import ParameterFn
-from pcbf_gym.shield.placement import check_inner_wrappers, passes_state_keys_on, warn_if_nothing_delays
+from pcbf_gym.shield.placement import (
+    already_shielded,
+    check_inner_wrappers,
+    passes_state_keys_on,
+    warn_if_nothing_delays,
+)
 from pcbf_gym.shield.sensor import StateFn
+from pcbf_gym.shield.simulated import TwinShield
 from pcbf_gym.shield.spec_options import from_plain, to_plain
 from pcbf_gym.shield.state_keys import Reached, with_state_keys
 from pcbf_gym.shield.with_plant import (
     PlantWrapper,
     parameter_fn_of,
     plant_and_state_fn,
+    plant_if_any,
     state_attribute,
     wrappers_of,
 )
+from pcbf_gym.simulated.plant import SimulatedPlant
 
 # Gymnasium's vector environments take each entry's dtype from its Python type.
 _INFO_TYPES = {
@@ -54,7 +62,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
     Args:
         env: An environment whose actions are a `Box` in the plant's own units, or else `Discrete` or
             `MultiDiscrete`, for the rows of the plant's `FiniteSet`.
-        plant: Its model and constraints. By default, the environment's own.
+        plant: Its model and constraints. By default, the environment's own. A `SimulatedPlant` takes
+            only `correction_penalty` and `on_unrecoverable` of the arguments below.
         state_fn: Gets the unwrapped environment and returns the plant's state. By default, its `state`.
         correction_penalty: Subtract this times the squared correction, in half-widths of the action
             range, from the reward. `info["task_reward"]` keeps the reward without it.
@@ -80,7 +89,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        plant: Plant | None = None,
+        plant: Plant | SimulatedPlant | None = None,
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
         horizon: int | None = None,
@@ -92,8 +101,19 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise TypeError("PCBFShield wraps one environment. Use VectorPCBFShield for a VectorEnv.")
-        check_shieldable(env.action_space)
+        if not isinstance(plant_if_any(env) if plant is None else plant, SimulatedPlant):
+            check_shieldable(env.action_space)
         PlantWrapper.__init__(self, env, plant, state_fn, parameter_fn)
+        if self._pcbf_simulated:
+            if any(isinstance(layer, PCBFShield) for layer in wrappers_of(env)):
+                raise already_shielded()
+            unused: dict[str, Any] = {"horizon": horizon, "delay": delay, "state_error": state_error}
+            self._twins = TwinShield(env, self.plant, correction_penalty, **unused, **filter_options)
+            self.filter_options = filter_options
+            gym.utils.RecordConstructorArgs.__init__(
+                self, plant=plant, correction_penalty=float(correction_penalty), **filter_options
+            )
+            return
         rig = imperfections(self.plant, delay, state_error)
         check_local_wrappers([env], rig.get("delay", 0))
         if delay is None:
@@ -123,6 +143,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        if self._twins is not None:
+            return self._twins.reset(seed, options)
         observation, info = dialects.reset(self.env, seed, options)
         self._books.begin_episodes()
         self._interventions.clear()
@@ -131,6 +153,8 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         return observation, info
 
     def step(self, action: ArrayLike) -> tuple[Any, ...]:
+        if self._twins is not None:
+            return self._twins.step(action)
         if not self._has_begun:
             raise gym.error.ResetNeeded("Call reset() on the shield before step().")
         books, sensor = self._books, self._sensor
@@ -162,8 +186,15 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
         takes them. Every combination that they allow is safe, but they may have to leave safe ones out.
         `joint=True` gives the exact mask, with one flag for each row of the plant's `FiniteSet`.
         """
+        if self._twins is not None:
+            return self._twins.masks(joint)
         self._books.require_masks(self._has_begun)
         return self._books.mask(0, self._filtered_state(), self._forecast(), joint)
+
+    def close(self) -> None:
+        if self._twins is not None:
+            self._twins.safety.close()
+        super().close()
 
     def has_wrapper_attr(self, name: str) -> bool:
         return self.env.has_wrapper_attr(name) if self._lacks(name) else super().has_wrapper_attr(name)
@@ -173,7 +204,7 @@ class PCBFShield(HasBookkeeper, PlantWrapper, gym.utils.RecordConstructorArgs):
 
     def _lacks(self, name: str) -> bool:
         """`MaskablePPO` takes any method of this name for a promise of masks."""
-        return name == MASKS and not self._books.has_masks
+        return name == MASKS and not self._keeper.has_masks
 
     def _described(
         self, info: dict[str, Any], read_state: Callable[[dict[str, Any]], np.ndarray]

@@ -25,9 +25,17 @@ class Reached(NamedTuple):
 
 def with_state_keys(info: dict[str, Any], reached: Reached) -> dict[str, Any]:
     """A copy of one environment's `info` that describes this true state."""
-    info, violation = {**info, "state": reached.state.copy()}, float(reached.violation)
+    described = {"state": reached.state.copy()}
     if reached.parameters is not None:
-        info["parameters"] = reached.parameters.copy()
+        described["parameters"] = reached.parameters.copy()
+    return with_violation(info, float(reached.violation), described)
+
+
+def with_violation(
+    info: dict[str, Any], violation: float, more: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """A copy of one environment's `info` with its `violation` and `cost`, and any `more` entries."""
+    info = {**info, **more} if more else dict(info)
     own_violation, own_cost = _own_number(info, "violation"), _own_number(info, "cost")
     if own_violation is not None and own_violation > violation:
         violation = float(own_violation)

@@ -12,12 +12,14 @@ from pcbf_gym.model import Plant
 from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
 from pcbf_gym.shield.masks import Mask
+from pcbf_gym.shield.one_each import OneShieldEach, is_simulated
 from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.placement import layer_names, wrong_order
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import check_local_wrappers
 from pcbf_gym.shield.state_keys import Reached, set_state_keys
 from pcbf_gym.shield.watchdog import any_of
+from pcbf_gym.simulated.plant import SimulatedPlant
 
 
 class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
@@ -38,7 +40,7 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
     def __init__(
         self,
         env: VectorEnv,
-        plant: Plant | None = None,
+        plant: Plant | SimulatedPlant | None = None,
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
         *,
@@ -51,16 +53,26 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
         super().__init__(env)
         self._base, wrappers = _checked_layers(env)
         self._mode = self._base.autoreset_mode
+        options = filter_options | {"delay": delay, "state_error": state_error}
+        local_envs = self._base.envs if isinstance(self._base, SyncVectorEnv) else None
+        if is_simulated(plant, self._base.call):
+            given = {
+                "state_fn": state_fn,
+                "parameter_fn": parameter_fn,
+                "correction_penalty": correction_penalty,
+            }
+            self._twins = OneShieldEach(local_envs, plant, **given, **options)
+            return
         self._shield = BatchShield(
             self._base.call,
-            self._base.envs if isinstance(self._base, SyncVectorEnv) else None,
+            local_envs,
             wrappers,
             env.single_action_space,
             plant,
             state_fn,
             parameter_fn,
             correction_penalty,
-            filter_options | {"delay": delay, "state_error": state_error},
+            options,
             lambda delay: _check_inner_wrappers(self._base, delay),
         )
         self._books = self._shield.books
@@ -74,6 +86,8 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
         self._in_doubt = False
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        if self._twins is not None:
+            return self.env.reset(seed=seed, options=options)
         # Read first: Gymnasium takes the mask out of the options.
         mask = (options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool))
         observations, infos = self.env.reset(seed=seed, options=options)
@@ -85,6 +99,8 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        if self._twins is not None:
+            return self.env.step(actions)
         stepping = ~self._about_to_reset
         applied = self._shield.decide(
             actions, np.flatnonzero(stepping) if any_of(self._about_to_reset) else None
@@ -109,10 +125,13 @@ class VectorPCBFShield(HasBookkeeper, VectorShieldBase):
 
     def action_masks(self, joint: bool = False) -> Mask:
         """`PCBFShield.action_masks` with a row for each environment. One about to reset takes any action."""
+        if self._twins is not None:
+            return self._twins.masks(joint)
         return self._shield.masks(joint, self._about_to_reset)
 
     def render(self) -> Any:
-        self._base.set_attr("recent_interventions", self._shield.recent_interventions())
+        if self._twins is None:
+            self._base.set_attr("recent_interventions", self._shield.recent_interventions())
         return self.env.render()
 
     def _set_state_keys(self, infos: dict[str, Any], restarted: np.ndarray | None) -> None:

@@ -14,7 +14,9 @@ from pcbf_gym.environments.portable import Portable
 from pcbf_gym.model import Plant
 from pcbf_gym.shield.parameters import ParameterFn, chosen_parameter_fn, parameters_attribute, read_forecast
 from pcbf_gym.shield.sensor import Sample, Sensor, StateFn, flat_state
-from pcbf_gym.shield.state_keys import Reached, with_state_keys
+from pcbf_gym.shield.simulated import refuse_options_for_equations, values_after_step, violation_at
+from pcbf_gym.shield.state_keys import Reached, with_state_keys, with_violation
+from pcbf_gym.simulated.plant import SimulatedPlant
 
 
 def state_attribute(env: Any) -> ArrayLike:
@@ -34,20 +36,28 @@ class PlantWrapper(gym.Wrapper[Any, Any, Any, Any]):
     # Only for a noisy `state_fn`. Wrappers with the same one share a sensor, which the innermost updates.
     _sensor: Sensor | None = None
     _updates_sensor = False
+    _pcbf_simulated = False  # whether the plant is a SimulatedPlant. Looked up through wrappers
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        plant: Plant | None,
+        plant: Plant | SimulatedPlant | None,
         state_fn: StateFn | None,
         parameter_fn: ParameterFn | None,
     ) -> None:
         super().__init__(env)
-        self.plant = _own_plant(env) if plant is None else plant
-        if not isinstance(self.plant, Plant):
-            raise TypeError(f"plant must be a Plant, such as Plant.linear(...), got {self.plant!r}.")
+        self.plant: Any = _own_plant(env) if plant is None else plant
+        if not isinstance(self.plant, Plant | SimulatedPlant):
+            raise TypeError(
+                f"plant must be a Plant, such as Plant.linear(...), or a SimulatedPlant, got {self.plant!r}."
+            )
         self.state_fn = _own_state_fn(env) if state_fn is None else Portable(state_fn, "state_fn")
         self._base = env.unwrapped
+        self.parameter_fn: ParameterFn | None = None
+        if isinstance(self.plant, SimulatedPlant):
+            refuse_options_for_equations(state_fn=state_fn, parameter_fn=parameter_fn)
+            self._pcbf_simulated = True
+            return
         self.parameter_fn = chosen_parameter_fn(self._base, self.plant, parameter_fn, _own_parameter_fn(env))
 
     def true_state(self) -> np.ndarray:
@@ -113,7 +123,7 @@ class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
 
     Args:
         env: Any Gymnasium environment.
-        plant: Its model and constraints.
+        plant: Its model and constraints. A `SimulatedPlant` adds no `state`.
         state_fn: Gets the unwrapped environment and returns the plant's state. By default, its `state`.
         parameter_fn: The same for the plant's parameters, as a vector or a forecast. By default, its
             `parameters`. Those that hold at each state are added to `info` too.
@@ -122,19 +132,22 @@ class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        plant: Plant,
+        plant: Plant | SimulatedPlant,
         state_fn: StateFn | None = None,
         parameter_fn: ParameterFn | None = None,
     ) -> None:
         PlantWrapper.__init__(self, env, plant, state_fn, parameter_fn)
         gym.utils.RecordConstructorArgs.__init__(self, plant=plant, **self._recorded(state_fn, parameter_fn))
         self._episodes = 0
-        self._latest = self._final = Reached(np.zeros(self.plant.state_dim), 0.0, self.plant.parameters)
+        if not self._pcbf_simulated:
+            self._latest = self._final = Reached(np.zeros(self.plant.state_dim), 0.0, self.plant.parameters)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = dialects.reset(self.env, seed, options)
+        if self._pcbf_simulated:
+            return observation, with_violation(info, violation_at(self.plant, self.env, info))
         self._episodes, self._final = self._episodes + 1, self._latest
         self._latest = self._judged(self._state_after_reset(info))
         return observation, with_state_keys(info, self._latest)
@@ -142,6 +155,9 @@ class WithPlant(PlantWrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, ...]:
         outcome = self.env.step(action)
         _, reward, _, _, info = dialects.as_five_values(outcome)
+        if self._pcbf_simulated:
+            _, violation = values_after_step(self.plant, self.env, info)
+            return dialects.in_form_of(outcome, reward, with_violation(info, violation))
         self._latest = self._judged(self._state_after_step(info))
         return dialects.in_form_of(outcome, reward, with_state_keys(info, self._latest))
 
@@ -197,9 +213,14 @@ def _function(state_fn: StateFn) -> StateFn:
     return state_fn.function if isinstance(state_fn, Portable) else state_fn
 
 
-def _own_plant(env: gym.Env[Any, Any]) -> Plant:
+def plant_if_any(env: gym.Env[Any, Any]) -> Any:
+    """A `Plant`, a `SimulatedPlant` or `None`."""
     plant = getattr(_outermost_plant_wrapper(env) or env.unwrapped, "plant", None)
-    if not isinstance(plant, Plant):
+    return plant if isinstance(plant, Plant | SimulatedPlant) else None
+
+
+def _own_plant(env: gym.Env[Any, Any]) -> Any:
+    if (plant := plant_if_any(env)) is None:
         raise ValueError(
             f"{type(env.unwrapped).__name__} has no plant. Pass plant=... to the shield, "
             "or wrap the environment in pcbf_gym.WithPlant(env, plant, state_fn)."

@@ -85,6 +85,11 @@ class ShieldTeacher(BaseCallback):
     def _on_training_start(self) -> None:
         self._own_space = _checked_action_space(self.model)
         self._shield_space, self._plant = _shield_units(self.training_env)
+        if not isinstance(self._plant, Plant):
+            raise ValueError(
+                "ShieldTeacher needs a plant's equations. With a SimulatedPlant, give the shield a "
+                "correction_penalty instead."
+            )
         self._returns = np.zeros(self.training_env.num_envs)
         self._was_corrected = np.zeros(self.training_env.num_envs, bool)
         if self._taught is not self.model.policy:

@@ -13,11 +13,13 @@ from pcbf_gym.shield.batch import BatchShield
 from pcbf_gym.shield.bookkeeping import HasBookkeeper
 from pcbf_gym.shield.forwarding import PENALTY
 from pcbf_gym.shield.masks import MASKS, Mask
+from pcbf_gym.shield.one_each import OneShieldEach, is_simulated
 from pcbf_gym.shield.parameters import ParameterFn
 from pcbf_gym.shield.placement import check_inner_wrappers, wrong_order
 from pcbf_gym.shield.sensor import StateFn
 from pcbf_gym.shield.single import PCBFShield, check_local_wrappers
 from pcbf_gym.shield.state_keys import Reached, with_state_keys
+from pcbf_gym.simulated.plant import SimulatedPlant
 
 __all__ = ["VecPCBFShield"]
 
@@ -32,7 +34,7 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
     def __init__(
         self,
         venv: VecEnv,
-        plant: Plant | None = None,
+        plant: Plant | SimulatedPlant | None = None,
         state_fn: StateFn | None = None,
         correction_penalty: float = 0.0,
         *,
@@ -45,16 +47,26 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
             raise TypeError(f"VecPCBFShield wraps a Stable-Baselines3 VecEnv, got {type(venv).__name__}.")
         super().__init__(venv)
         base, wrappers = _checked_layers(venv)
+        options = filter_options | {"delay": delay, "state_error": state_error}
+        local_envs = base.envs if isinstance(base, DummyVecEnv) else None
+        if is_simulated(plant, base.env_method):
+            given = {
+                "state_fn": state_fn,
+                "parameter_fn": parameter_fn,
+                "correction_penalty": correction_penalty,
+            }
+            self._twins = OneShieldEach(local_envs, plant, **given, **options)
+            return
         self._shield = BatchShield(
             base.env_method,
-            base.envs if isinstance(base, DummyVecEnv) else None,
+            local_envs,
             wrappers,
             venv.action_space,
             plant,
             state_fn,
             parameter_fn,
             correction_penalty,
-            filter_options | {"delay": delay, "state_error": state_error},
+            options,
             lambda delay: _check_inner_wrappers(base, delay),
         )
         self._books = self._shield.books
@@ -62,13 +74,16 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
-        self._shield.begin_episodes()
+        if self._twins is None:
+            self._shield.begin_episodes()
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
-        self.venv.step_async(self._shield.decide(actions))
+        self.venv.step_async(self._shield.decide(actions) if self._twins is None else actions)
 
     def step_wait(self) -> VecEnvStepReturn:
+        if self._twins is not None:
+            return self.venv.step_wait()
         observations, rewards, dones, infos = self.venv.step_wait()
         read = self._shield.read
         if self._shield.trusts_info:
@@ -87,13 +102,13 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
 
     def action_masks(self, joint: bool = False) -> Mask:
         """`PCBFShield.action_masks` with a row for each environment."""
-        return self._shield.masks(joint)
+        return (self._twins or self._shield).masks(joint)
 
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
         """`MaskablePPO` asks each environment for its mask, which only the shield knows."""
-        if method_name != MASKS or (not self._books.has_masks and self.has_attr(MASKS)):
+        if method_name != MASKS or (not self._keeper.has_masks and self.has_attr(MASKS)):
             return self.venv.env_method(method_name, *method_args, indices=indices, **method_kwargs)
         masks = self.action_masks(*method_args, **method_kwargs)
         return [masks[index] for index in self._get_indices(indices)]
@@ -126,10 +141,10 @@ class VecPCBFShield(HasBookkeeper, VecEnvWrapper):
         return self.venv.render(mode=mode)
 
     def _is_own(self, attr_name: str) -> bool:
-        return attr_name == PENALTY or (attr_name == MASKS and self._books.has_masks)
+        return attr_name == PENALTY or (attr_name == MASKS and self._keeper.has_masks)
 
     def _mark_interventions(self) -> None:
-        for index, flags in enumerate(self._shield.recent_interventions()):
+        for index, flags in enumerate(() if self._twins else self._shield.recent_interventions()):
             self.venv.env_method("set_wrapper_attr", "recent_interventions", flags, indices=index)
 
 

@@ -1,0 +1,1 @@
+"""What is found once, when a shield is built: whether the copy is exact, and which tails to use."""

@@ -1,0 +1,1 @@
+"""A private copy of an environment, and how the state gets into it."""
