@@ -10,13 +10,17 @@ from numpy.typing import ArrayLike
 from pcbf_gym.arrays import Array
 from pcbf_gym.model import Plant
 from pcbf_gym.model.forecasts import as_forecast
-from pcbf_gym.shield.with_plant import parameter_fn_of
+from pcbf_gym.shield.with_plant import parameter_fn_of, plant_if_any
+
+
+def _has_parameters(plant: object) -> bool:
+    return isinstance(plant, Plant) and plant.parameter_dim > 0
 
 
 def forecast_of(env: gym.Env[Any, Any]) -> Array | None:
     """The forecast from now on, or `None` if the environment's plant has no parameters."""
-    plant = env.get_wrapper_attr("plant")
-    if not plant.parameter_dim:
+    plant = plant_if_any(env)
+    if not _has_parameters(plant):
         return None
     if (read := parameter_fn_of(env)) is None:
         raise ValueError(
@@ -28,13 +32,13 @@ def forecast_of(env: gym.Env[Any, Any]) -> Array | None:
 
 def parameters_in(info: Mapping[str, Any], plant: Plant) -> Array | None:
     """Those that hold at `info["state"]`. If the plant has none, such a key is the environment's own."""
-    return info["parameters"] if plant.parameter_dim else None
+    return info["parameters"] if _has_parameters(plant) else None
 
 
 def path_of(infos: Sequence[Mapping[str, Any]], plant: Plant) -> tuple[Array, Array | None]:
     """The states of these steps, and the parameters that held at each."""
     states = np.array([info["state"] for info in infos])
-    return states, np.array([info["parameters"] for info in infos]) if plant.parameter_dim else None
+    return states, np.array([info["parameters"] for info in infos]) if _has_parameters(plant) else None
 
 
 def given_or_typical(parameters: ArrayLike | None, plant: Plant) -> Array | None:

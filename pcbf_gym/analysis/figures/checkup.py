@@ -15,6 +15,7 @@ from pcbf_gym.analysis.checkup import Checkup
 from pcbf_gym.analysis.figures.barrier import BLUE, GREEN, RED
 from pcbf_gym.analysis.figures.scene import draw_faces, draw_scene
 from pcbf_gym.analysis.scenes import curved_rows, dependence, faces_in, plane_states, scene_of
+from pcbf_gym.analysis.twin_checkup import TwinCheckup
 from pcbf_gym.arrays import Array
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.model.plant import rules_of
@@ -27,11 +28,35 @@ _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9,
 _ROW_HEIGHT, _WORLD_HEIGHT = 1.35, 3.6  # inches
 
 
-def save_plot(checkup: Checkup, title: str, path: Path) -> None:
+def save_plot(checkup: Checkup | TwinCheckup, title: str, path: Path) -> None:
     content = io.BytesIO()
     with matplotlib.rc_context({"text.parse_math": False, "font.size": 9}):  # users' names are text
-        plot_checkup(checkup, title).savefig(content, format=path.suffix[1:].lower(), dpi=130)
+        figure = plot_checkup(checkup, title) if isinstance(checkup, Checkup) else _plot_twin(checkup, title)
+        figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
     write_atomically(path, content.getvalue())
+
+
+def _plot_twin(checkup: TwinCheckup, title: str) -> Figure:
+    """A row for each constraint, or for those that came nearest to breaking."""
+    shown = np.sort(np.argsort(-checkup.values.max(axis=0))[:_MOST_STATES])
+    figure = Figure(figsize=(9.5, 1.3 + _ROW_HEIGHT * len(shown)), layout="constrained")
+    rows = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
+    for index, (errors, values) in zip(shown, rows, strict=True):
+        errors.plot(checkup.errors[:, index], color=BLUE, linewidth=0.7)
+        errors.axhline(checkup.margin[index], **_LIMIT)
+        errors.set_ylabel(f"constraint {index}")
+        values.plot(checkup.values[:, index], color=BLUE, linewidth=0.7)
+        values.axhline(0.0, **_LIMIT)
+        broken = np.flatnonzero(checkup.values[:, index] > 0)
+        values.plot(broken, checkup.values[broken, index], ".", color=RED)
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    rows[0, 0].set_title("The twin's error, against the margin")
+    rows[0, 1].set_title("The constraint's value, against its limit")
+    for ax in rows[-1]:
+        ax.set_xlabel("step")
+    figure.suptitle(title)
+    return figure
 
 
 def plot_checkup(checkup: Checkup, title: str) -> Figure:
