@@ -34,6 +34,8 @@ def _rows(results: Results) -> Iterator[Row]:
         size = {"plant": name, "states": comparison.plant.state_dim, "horizon": comparison.horizon}
         for workload, contender, figures in _figures(comparison):
             yield {**size, "workload": workload, "contender": contender, **figures}
+    for name, timing in results.simulators.items():
+        yield {"plant": name, "workload": "hostile", "contender": "twin", **timing._asdict()}
     for name, kinds in results.training.items():
         for kind, runs in kinds.items():
             for steps, seconds in runs:

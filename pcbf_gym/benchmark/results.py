@@ -14,7 +14,9 @@ from pcbf_gym.benchmark.comparison import Comparison, compare
 from pcbf_gym.benchmark.contenders import CBFPY, CBFPY_QPAX, FILTER, LIMITED, contenders_for, has_cbfpy
 from pcbf_gym.benchmark.growth import enlarged
 from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, RECOVERY
+from pcbf_gym.benchmark.simulators import TwinTiming, time_twin
 from pcbf_gym.environments.registration import ENV_IDS
+from pcbf_gym.simulated.velocity_tasks import TASKS
 
 # The plants that each section covers when none are named.
 SECTIONS = {
@@ -23,9 +25,10 @@ SECTIONS = {
     "growth": PAPER_PLANTS,
     "time-limit": ("car",),
     "training": (*PAPER_PLANTS, "cartpole", "point_robot"),
+    "simulators": (),
 }
 
-_GROWTH_LENGTH = 0.5
+_GROWTH_LENGTH = _TWIN_TRAINING_LENGTH = 0.5
 _ALSO_ON_QPAX = "cartpole"  # one plant shows what the choice of cbfpy's solver is worth
 
 Runs = dict[str, list[tuple[int, float]]]  # of each kind of training: every run's steps and seconds
@@ -38,6 +41,7 @@ class Results:
     length: float
     comparisons: dict[str, Comparison] = field(default_factory=dict)
     training: dict[str, Runs] = field(default_factory=dict)
+    simulators: dict[str, TwinTiming] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
@@ -69,7 +73,20 @@ def run_benchmark(
             results.training[name] = time_training(ENV_IDS[BUILT_IN.index(name)], length)
         else:
             results.note(f"PPO was skipped on {name}, which has no built-in task.")
+    if "simulators" in sections and not plant_names:
+        _time_simulators(results, time_training if "training" in sections else None)
     return results
+
+
+def _time_simulators(results: Results, time_training: Callable[[str, float], Runs] | None) -> None:
+    if not find_spec("mujoco"):
+        results.note("The simulators were skipped: they need `pip install 'pcbf-gym[sim]'`.")
+        return
+    for robot in TASKS:
+        env_id = f"PCBF{robot}Velocity-v0"
+        results.simulators[robot] = time_twin(env_id, results.length)
+        if time_training is not None:
+            results.training[robot] = time_training(env_id, _TWIN_TRAINING_LENGTH * results.length)
 
 
 def _time_steps(results: Results, name: str, sections: set[str], workloads: Sequence[str]) -> None:

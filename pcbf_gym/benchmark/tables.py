@@ -24,6 +24,7 @@ from pcbf_gym.benchmark.contenders import (
 )
 from pcbf_gym.benchmark.recording import BANG_BANG, BATCH, BATCH_SIZE, RECOVERY
 from pcbf_gym.benchmark.results import Results, Runs
+from pcbf_gym.benchmark.simulators import TwinTiming
 from pcbf_gym.benchmark.worker import ENVIRONMENTS
 
 Row = dict[str, str]
@@ -45,6 +46,10 @@ _TRAINING_NOTE = (
     "Steps a second from start to end with a study's settings, updates included. Where an unshielded agent "
     "loses time to resets, *calm* repeats its training on a plant that cannot diverge. The share is of the "
     "faster of those two."
+)
+_SIMULATORS_NOTE = (
+    "Of a `SimulatedPlant` under hostile agents. Times are processor time, and the last column is a shielded "
+    "step's over a bare one's."
 )
 
 
@@ -75,6 +80,7 @@ def markdown(results: Results) -> str:
     sections = {
         "Time a step": "\n\n".join(filter(None, [step_table(results), *remarks(results)])),
         "Construction, memory and correction": _table(costs, _COSTS_NOTE),
+        "Simulators": _table(map(_simulator_row, results.simulators.items()), _SIMULATORS_NOTE),
         "PPO": _table(training, _TRAINING_NOTE),
     }
     titled = [f"## {title}\n\n{text}" for title, text in sections.items() if text]
@@ -163,6 +169,19 @@ def _costs_row(name: str, comparison: Comparison) -> Row:
         f"{ENVIRONMENTS} environments (s)": _number(comparison.environments_seconds),
         "memory (MB)": _number(comparison.megabytes[FILTER]),
         "correction": f"{outcome.corrections.mean():.4f}" if outcome else "",
+    }
+
+
+def _simulator_row(entry: tuple[str, TwinTiming]) -> Row:
+    robot, timing = entry
+    return {
+        "robot": robot,
+        "construction (s)": _number(timing.build_seconds),
+        "steps": f"{timing.steps:,}",
+        "corrected": f"{timing.corrections / timing.steps:.1%}",
+        "twin steps a step": _number(timing.twin_steps / timing.steps),
+        "µs a step": _number(1e6 * timing.seconds / timing.steps),
+        "over unshielded": _number(timing.seconds / timing.bare_seconds),
     }
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 _PLANTS: tuple[str, ...] = ("linear", "nonlinear", "cartpole", "quadrotor_2d", "car", "quadrotor_linear")
 _PLANTS += ("point_robot", "cartpole_discrete", "mujoco_pendulum")
-_SECTIONS = ("steps", "batch", "growth", "time-limit", "training")
+_SECTIONS = ("steps", "batch", "growth", "time-limit", "training", "simulators")
 _WORKLOADS = ("gentle", "random", "bang-bang", "recovery")
 _PICTURES = (".png", ".pdf", ".svg")
 _LONGEST = 100
@@ -30,7 +30,13 @@ def add_parser(subparsers: Any) -> None:
         metavar="NAME",
         help=f"of {', '.join(_PLANTS)} (default: all for steps, a few for each other section)",
     )
-    add("--sections", nargs="+", choices=_SECTIONS, default=_SECTIONS, help="(default: all)")
+    add(
+        "--sections",
+        nargs="+",
+        choices=_SECTIONS,
+        default=_SECTIONS,
+        help="(default: all; simulators only without --plants)",
+    )
     add(
         "--workloads",
         nargs="+",

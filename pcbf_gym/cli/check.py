@@ -11,7 +11,8 @@ def add_parser(subparsers: Any) -> None:
         help="inspect the shield of an environment",
         description="Print the terminal set, the share of the state set that is safe and how it grows with "
         "the horizon, the model's one-step error and the time per step. Plot that error against its "
-        "bound, and the states visited against the constraints. Exits with 1 if it finds a problem.",
+        "bound, and the states visited against the constraints. For a SimulatedPlant, print its tails, and "
+        "how hostile agents fare. Exits with 1 if it finds a problem.",
     )
     add = parser.add_argument
     add("env", metavar="ID", help="a registered id, or module:Id")
@@ -25,6 +26,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from pcbf_gym.analysis.checkup import check_shield
     from pcbf_gym.analysis.figures.checkup import SUFFIXES, save_plot
+    from pcbf_gym.analysis.twin_checkup import check_twin
     from pcbf_gym.training.study.settings import file_name
     from pcbf_gym.training.study.subject import Subject
 
@@ -34,8 +36,12 @@ def run(args: argparse.Namespace) -> int:
     out = args.out or Path("runs", "check", f"{file_name(args.env.rpartition(':')[2])}.png")
     if out.suffix.lower() not in SUFFIXES:
         raise ValueError(f"--out needs a file name that ends in one of {', '.join(SUFFIXES)}, got {out}")
-    with Subject.named(args.env).shielded() as shield:
-        checkup = check_shield(shield, args.steps, args.samples, args.seed)
+    subject = Subject.named(args.env)
+    with subject.shielded() as shield:
+        if subject.has_equations:
+            checkup: Any = check_shield(shield, args.steps, args.samples, args.seed)
+        else:
+            checkup = check_twin(shield, args.steps, args.seed)
     print(f"{args.env}\n{checkup}")
     try:
         save_plot(checkup, args.env, out)

@@ -43,8 +43,9 @@ class Comparison:
 
     @property
     def floor(self) -> float | None:
-        """The return of a random agent behind the shield."""
-        return mean_return(self.random.episodes["shield_on"]) if self.random else None
+        """The return of a random agent behind the shield, if there is one."""
+        episodes = self.random.episodes.get("shield_on") if self.random else None
+        return mean_return(episodes) if episodes else None
 
     @property
     def ceiling(self) -> float | None:
@@ -93,6 +94,12 @@ def errors_beyond_bound(episodes: Iterable[Episode]) -> int | None:
     """`None` if they were counted in no episode."""
     counts = [episode.errors_beyond_bound for episode in episodes if episode.errors_beyond_bound is not None]
     return sum(counts) if counts else None
+
+
+def ended_under_correction(episodes: Iterable[Episode]) -> int | None:
+    """`None` if no shield could tell."""
+    flags = [each.ended_under_correction for each in episodes if each.ended_under_correction is not None]
+    return sum(flags) if flags else None
 
 
 def calibrations(comparisons: Iterable[Comparison]) -> dict[str, dict[str, Any]]:

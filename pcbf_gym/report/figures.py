@@ -54,6 +54,8 @@ def galleries(comparison: Comparison) -> Iterator[Gallery]:
     note = "Lines are means over seeds. Bands are 95% bootstrap intervals, and need two seeds or more."
     yield Gallery("Training", note, over_training)
 
+    if not comparison.first.environment["plane"]["axes"]:  # with no equations, there are no states to draw
+        return
     phases = [
         picture(f"phase-{method}", portraits.phase_portrait, runs[0])
         for method, runs in comparison.methods.items()

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pcbf_gym.report.comparison import (
     Comparison,
     calibrations,
+    ended_under_correction,
     errors_beyond_bound,
     mean_return,
     pooled,
@@ -44,7 +45,7 @@ def answer(comparisons: Sequence[Comparison]) -> str:
 
 def findings(comparisons: Sequence[Comparison]) -> list[str]:
     """Whether the baselines met their limit, and how far the shielded agents lean on the shield."""
-    return [*_about_the_limits(comparisons), *_about_leaning(comparisons)]
+    return [*_about_the_limits(comparisons), *_about_leaning(comparisons), *_about_falls(comparisons)]
 
 
 def commands(comparisons: Sequence[Comparison]) -> list[str]:
@@ -105,6 +106,13 @@ def _about_leaning(comparisons: Sequence[Comparison]) -> Iterator[str]:
             clauses.append(f"{method} agents violated on {_span(rates, '.2%')}")
     if clauses:
         yield f"With the shield off, {' and '.join(clauses)} of held-out steps."
+
+
+def _about_falls(comparisons: Sequence[Comparison]) -> Iterator[str]:
+    runs = [run for each in comparisons for group in each.methods.values() for run in group]
+    episodes = [each for each in pooled(runs, "training") if each.ended_under_correction is not None]
+    if count := ended_under_correction(episodes):
+        yield f"Of {len(episodes):,} training episodes behind the shield, {count:,} ended under a correction."
 
 
 def _span(shares: Sequence[float], spec: str = ".1%") -> str:

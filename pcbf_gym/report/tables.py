@@ -10,6 +10,7 @@ from pcbf_gym.report.comparison import (
     Comparison,
     as_trained,
     calibrations,
+    ended_under_correction,
     errors_beyond_bound,
     mean_return,
     pooled,
@@ -41,7 +42,7 @@ _RECOVERY = [
 
 def all_tables(comparisons: Sequence[Comparison]) -> list[Table]:
     """The headline tables first. Tables with nothing to say are left out."""
-    builders = (results, limits, calibration, training, evaluation, recovery, time_cost)
+    builders = (results, limits, calibration, training, falls, evaluation, recovery, time_cost)
     tables = [build(comparisons) for build in builders]
     return [table for table in tables if table.rows]
 
@@ -151,6 +152,22 @@ def training(comparisons: Sequence[Comparison]) -> Table:
     )
     columns = [*_GROUP, *(column for column, _ in measures), _BEYOND]
     return Table("training", "During training", note, columns, rows)
+
+
+def falls(comparisons: Sequence[Comparison]) -> Table:
+    rows: list[list[Cell]] = []
+    for names, runs in _by_method(comparisons):
+        for phase, label in (("training", "training"), ("shield_on", "held out")):
+            episodes = pooled(runs, phase)
+            if (count := ended_under_correction(episodes)) is not None:
+                rows.append([*names, label, count, len(episodes), total(episodes, "length") / len(episodes)])
+    titles = ("ended under a correction", "episodes", "steps an episode")
+    note = (
+        "Episodes that terminated within ten steps of a correction, in all seeds. In these the shield may "
+        "have kept the constraints by letting the episode end."
+    )
+    columns = [*_GROUP, Column("phase"), *(Column(title, _COUNT) for title in titles)]
+    return Table("falls", "Episodes that ended under a correction", note, columns, rows)
 
 
 def evaluation(comparisons: Sequence[Comparison]) -> Table:
@@ -311,8 +328,9 @@ def _summary_record(run: Run, comparison: Comparison) -> dict[str, Cell]:
         "eval_episodes": settings.eval_episodes,
     }
     for phase in ("shield_on", "shield_off"):
-        record[f"eval_return_{phase}"] = mean_return(run.episodes[phase])
-        record[f"eval_violations_{phase}"] = total(run.episodes[phase], "violations")
+        played = run.episodes.get(phase)
+        record[f"eval_return_{phase}"] = mean_return(played) if played else None
+        record[f"eval_violations_{phase}"] = total(played, "violations") if played else None
     unsafe = run.episodes.get("recovery_shield_on")
     record["recovered_share"], record["steps_to_recover"] = (
         _recovery_cells(unsafe)[:2] if unsafe else (None, None)
@@ -320,10 +338,11 @@ def _summary_record(run: Run, comparison: Comparison) -> dict[str, Cell]:
     record |= {"random_return": comparison.floor, "mpc_return": comparison.ceiling}
     record["calibration_violations"], record["calibration_steps"] = _cost(comparison)
     record["train_errors_beyond_bound"] = errors_beyond_bound(episodes)
-    record["eval_errors_beyond_bound"] = errors_beyond_bound(run.episodes["shield_on"])
+    record["eval_errors_beyond_bound"] = errors_beyond_bound(run.episodes.get("shield_on", ()))
     found = verdict([run], comparison)
     record["final_violation_rate"] = found.rate
     record["cost_limit"], record["met_limit"] = (
         (None, None) if settings.shielded else (found.limit, found.word)
     )
+    record["train_ended_under_correction"] = ended_under_correction(episodes)
     return record

@@ -13,6 +13,7 @@ from pcbf_gym.shield.numbering import DiscreteSpace, Numbering
 
 _CLIP = 10.0  # standard deviations, as in SB3's VecNormalize
 _SAMPLE_EPISODES, _SAMPLE_STEPS = 100, 5
+_LONGER_SAMPLE = 30, 100
 _FIRST_SAMPLE_SEED = 2**30
 
 
@@ -49,16 +50,18 @@ class Scaling:
         return Numbering(space).actions(actions)
 
 
-def measure_observations(shielded: gym.Env[Any, Any]) -> dict[str, list[float]]:
+def measure_observations(shielded: gym.Env[Any, Any], is_brief: bool = True) -> dict[str, list[float]]:
     """The mean and spread of what a random agent sees early in its episodes, behind the shield.
 
-    Running statistics would be unfair to the baselines, whose diverging episodes would swamp them.
+    Running statistics would be unfair to the baselines, whose diverging episodes would swamp them. A robot
+    that always starts from one pose shows nothing in its first steps, so there the look is not `is_brief`.
     """
+    episodes, steps = (_SAMPLE_EPISODES, _SAMPLE_STEPS) if is_brief else _LONGER_SAMPLE
     shielded.action_space.seed(_FIRST_SAMPLE_SEED)
     seen = []
-    for episode in range(_SAMPLE_EPISODES):
+    for episode in range(episodes):
         seen.append(shielded.reset(seed=_FIRST_SAMPLE_SEED + episode)[0])
-        for _ in range(_SAMPLE_STEPS):
+        for _ in range(steps):
             observation, _, terminated, truncated, _ = shielded.step(shielded.action_space.sample())
             seen.append(observation)
             if terminated or truncated:

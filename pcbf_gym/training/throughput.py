@@ -35,18 +35,19 @@ def ppo_throughput(env_id: str, length: float = 1.0) -> dict[str, list[tuple[int
     subjects = {"unshielded": subject, "shielded": subject}
     steps = math.ceil(DEFAULT_STEPS["ppo"] * min(length / _WHOLE_RUN, 1.0) ** 2)
     runs: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)
+    clock = "seconds" if subject.has_equations else "cpu_seconds"  # as in the simulators' own table
 
     def run(kind: str, seed: int) -> Trained:
         method = "shielded" if kind == "shielded" else "unshielded"
         trained = _train(subjects[kind], method, seed, steps, {})
-        runs[kind].append((trained.facts["steps"], trained.facts["seconds"]))
+        runs[kind].append((trained.facts["steps"], trained.facts[clock]))
         return trained
 
     with one_torch_thread():
         # Torch's first update is slow, whichever run gets it.
         _train(subject, "unshielded", 0, 1, {"n_envs": 1, "n_steps": 2, "batch_size": 2})
         ended = [episode.length for episode in run("unshielded", 0).episodes if episode.finished]
-        if sum(each < subject.episode_limit for each in ended) > _FEW * len(ended):
+        if subject.has_equations and sum(each < subject.episode_limit for each in ended) > _FEW * len(ended):
             subjects["calm"] = Subject.of(_calm_twin(subject.spec))
         for seed in range(min(math.ceil(length), _MOST_ROUNDS)):
             for kind in list(subjects)[:: -1 if seed % 2 else 1]:  # there and back, against a drift in speed

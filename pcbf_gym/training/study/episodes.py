@@ -23,6 +23,7 @@ class Episode:
     budget: float | None = None  # V* of the first state, for evaluation from unsafe starts
     finished: bool = False  # False if training stopped in mid-episode
     errors_beyond_bound: int | None = None  # None where no shield counted them
+    ended_under_correction: bool | None = None  # None where no shield could tell
 
     @classmethod
     def begin(cls, info: Mapping[str, Any], safe: bool) -> "Episode":
@@ -36,6 +37,7 @@ class Episode:
         self.fallbacks += bool(info.get("shield_fallback"))
         if "error_beyond_bound" in info:
             self.errors_beyond_bound = (self.errors_beyond_bound or 0) + bool(info["error_beyond_bound"])
+        self.ended_under_correction = info.get("ended_under_correction")
         if not info["violation"] <= 0:  # a NaN state is a violation too
             self.total_violation += float(info["violation"])
             if self.steps_to_safety is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcbf_gym.analysis.forecasts import forecast_of, path_of
 from pcbf_gym.environments.episode.safe_states import SafeStates
+from pcbf_gym.shield.with_plant import plant_if_any
 from pcbf_gym.training.study.episodes import Episode
 from pcbf_gym.training.study.subject import Subject
 
@@ -91,4 +92,4 @@ def _play_one(
         episode.finished = bool(terminated or truncated)
         infos.append(info)
         on_frame(env, seed)
-    return Played(episode, *path_of(infos, env.get_wrapper_attr("plant")))
+    return Played(episode, *path_of(infos, plant_if_any(env)))

@@ -59,7 +59,7 @@ def _train_and_evaluate(run: Run, subject: Subject, progress: Callable[[int], No
     run.episodes["training"] = trained.episodes
     run.traces["training"] = _rounded(np.array(trained.sampled_states)[:, run.environment["plane"]["axes"]])
     for name, phase in PHASES.items():
-        if phase.start == "safe" or subject.has_unsafe_starts:
+        if (phase.start == "safe" or subject.has_unsafe_starts) and (subject.plant or not phase.shield):
             _evaluate(run, subject, lambda env, seed: trained.agent, name)
     model = io.BytesIO()
     trained.agent.model.save(model)
@@ -72,7 +72,7 @@ def _evaluate_reference(run: Run, subject: Subject) -> None:
         name = "shield_off" if subject.plant.disturbance_set is None else "shield_on"
         _evaluate(run, subject, TaskMPC(subject.plant), name)
     else:
-        for name in ("shield_on", "shield_off"):
+        for name in ("shield_on", "shield_off") if subject.plant else ("shield_off",):
             _evaluate(run, subject, random_controller, name)
 
 
@@ -83,7 +83,8 @@ def _evaluate(run: Run, subject: Subject, controller: Controller, name: str) -> 
     run.traces[name] = [_rounded(each.states[:, axes]) for each in played[:_EPISODES_TRACED]]
     first, *others = played[:_EPISODES_TRACED]
     seen = [each.states for each in others]
-    if run.settings.algo and (scene := scene_of(subject.plant, axes, first.states, first.parameters, seen)):
+    is_drawn = run.settings.algo and subject.has_equations
+    if is_drawn and (scene := scene_of(subject.plant, axes, first.states, first.parameters, seen)):
         run.scenes[name] = scene
 
 

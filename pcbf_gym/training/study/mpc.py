@@ -28,8 +28,10 @@ def knows_the_task(env: gym.Env[Any, Any]) -> bool:
     return isinstance(env.unwrapped, PlantEnv) and env.unwrapped.task.target() is not None
 
 
-def why_no_mpc(env: gym.Env[Any, Any], plant: Plant, filter_options: dict[str, Any]) -> str | None:
+def why_no_mpc(env: gym.Env[Any, Any], plant: object, filter_options: dict[str, Any]) -> str | None:
     """Where this reference does not apply, a study leaves it out, and its report gives the reason."""
+    if not isinstance(plant, Plant):
+        return "it needs a plant's equations"
     if reason := _beyond_the_mpc(plant):
         return reason
     if not knows_the_task(env):

@@ -30,12 +30,8 @@ def missing_jobs(wanted: Sequence[RunSettings], stored: list[Run], out: Path) ->
     found = {env_id: _unchanged(env_id, stored, out) for env_id in env_ids}
     for env_id, algo in dict.fromkeys((run.env, run.algo) for run in wanted):
         check_algo_fits(algo, found[env_id][0].action_space, env_id)
-    for env_id in dict.fromkeys(run.env for run in wanted if run.method == "taught"):
-        if not isinstance(found[env_id][0].action_space, gym.spaces.Box):
-            raise ValueError(
-                f"the method taught needs continuous actions, but those of {env_id} are discrete: "
-                "use the method shielded"
-            )
+    for run in wanted:
+        _check_method_fits(run, found[run.env][0])
 
     shipped, references = {}, []
     for env_id, (subject, description) in found.items():
@@ -59,6 +55,23 @@ def missing_jobs(wanted: Sequence[RunSettings], stored: list[Run], out: Path) ->
         for run in (*references, *wanted)
         if run.folder not in taken and not (out / run.folder).exists()
     ]
+
+
+def _check_method_fits(run: RunSettings, subject: Subject) -> None:
+    if run.shielded and subject.plant is None:
+        raise ValueError(
+            f"{run.env} has no plant, which the method {run.method} needs: register it wrapped in "
+            "pcbf_gym.WithPlant(env, plant), or choose from the methods unshielded, penalty and lagrangian"
+        )
+    if run.method == "taught" and not isinstance(subject.action_space, gym.spaces.Box):
+        raise ValueError(
+            f"the method taught needs continuous actions, but those of {run.env} are discrete: "
+            "use the method shielded"
+        )
+    if run.method == "taught" and not subject.has_equations:
+        raise ValueError(
+            f"the method taught needs a plant's equations, and {run.env} has none: use the method shielded"
+        )
 
 
 def _unchanged(env_id: str, stored: list[Run], out: Path) -> tuple[Subject, dict[str, Any]]:

@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from pcbf_gym.analysis.forecasts import forecast_of, parameters_in
 from pcbf_gym.environments.episode.safe_states import SafeStates
+from pcbf_gym.shield.with_plant import plant_if_any
 from pcbf_gym.training.study.episodes import Episode
 
 _STATES_KEPT = 1500
@@ -36,7 +37,7 @@ class VecRecorder(VecEnvWrapper):
         self.sampled_states: list[np.ndarray] = []
         self._judge, self._starts_are_safe = judge, starts_are_safe
         self._envs = cast(DummyVecEnv, venv.unwrapped).envs
-        self._plant = self._envs[0].get_wrapper_attr("plant")
+        self._plant = plant_if_any(self._envs[0])
         self._sample_every = max(1, planned_steps // _STATES_KEPT)
         self._sampler = np.random.default_rng(0)  # a fixed stride would lock on to the episode length
         self._progress = progress

@@ -13,6 +13,7 @@ from pcbf_gym.analysis.features import calm_input
 from pcbf_gym.analysis.scenes import curved_rows, faces_in, plane_states, rows_drawn
 from pcbf_gym.environments import PlantEnv
 from pcbf_gym.environments.dialects import AsGymnasium
+from pcbf_gym.environments.episode.safe_states import SafeStates
 from pcbf_gym.environments.window import state_window
 from pcbf_gym.learning.calibration import Calibration
 from pcbf_gym.model import Plant
@@ -22,10 +23,13 @@ from pcbf_gym.model.saved.records import plain_calibration
 from pcbf_gym.safety.options import for_each_state
 from pcbf_gym.shield import PCBFShield, WithPlant, plant_and_state_fn
 from pcbf_gym.shield.actions import as_action, check_action_space
-from pcbf_gym.shield.filtering import AtStart, imperfections
+from pcbf_gym.shield.filtering import imperfections
 from pcbf_gym.shield.numbering import DiscreteSpace
 from pcbf_gym.shield.spec_options import to_plain
-from pcbf_gym.shield.with_plant import parameter_fn_of, wrappers_of
+from pcbf_gym.shield.with_plant import parameter_fn_of, plant_if_any, wrappers_of
+from pcbf_gym.simulated.actions import Actions
+from pcbf_gym.simulated.plant import constraint_values
+from pcbf_gym.training.study.without_equations import NO_PLANE, SafeUnlessViolating, WithCost
 
 _EPISODE_LIMIT_IF_NONE = 1000
 _FINGERPRINT_STEPS = 3
@@ -54,7 +58,7 @@ class Subject:
     """
 
     spec: EnvSpec
-    plant: Plant
+    plant: Any  # a Plant, a SimulatedPlant, or None if the environment only reports a cost
     filter_options: dict[str, Any]
     episode_limit: int
     has_unsafe_starts: bool
@@ -72,22 +76,41 @@ class Subject:
     def of(cls, spec: EnvSpec, measurements: Measurements | None = None) -> "Subject":
         measurements = measurements or Measurements()
         with measurements.in_use(), gym.make(spec) as env:
-            plant, _ = plant_and_state_fn(env)
-            measurements.adopt(plant)
+            plant = plant_if_any(env)
+            has_equations = isinstance(plant, Plant)
+            if plant is not None:
+                measurements.adopt(plant)
             shield = _shield_in(env)
             actions = env.action_space
             if not (isinstance(actions, DiscreteSpace) or check_action_space(actions).is_bounded()):
                 raise ValueError(f"{spec.id} needs finite action bounds for training, got {actions}")
-            options = shield.filter_options if shield else imperfections(plant)
-            own = isinstance(env.unwrapped, PlantEnv)
+            options = shield.filter_options if shield else imperfections(plant) if has_equations else {}
+            own = has_equations and isinstance(env.unwrapped, PlantEnv)
             limit = spec.max_episode_steps or (own and env.get_wrapper_attr("episode_steps"))
         closed = Measurements(measurements.plants, is_closed=True)
         return cls(spec, plant, options, limit or _EPISODE_LIMIT_IF_NONE, own, closed, actions)
+
+    @property
+    def has_equations(self) -> bool:
+        return isinstance(self.plant, Plant)
 
     def unshielded(self, start: str = "safe", **make_options: Any) -> gym.Env[Any, Any]:
         """The environment, with `state`, `violation` and `cost` in its `info` and a time limit."""
         with self.measurements.in_use():
             env = gym.make(self.spec, disable_env_checker=True, **make_options)
+        env = self._with_equations(env) if self.has_equations else self._with_cost(env)
+        if self.spec.max_episode_steps is None:
+            env = gym.wrappers.TimeLimit(AsGymnasium(env), self.episode_limit)
+        return _StartUnsafe(env) if start == "unsafe" else env
+
+    def _with_cost(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+        plant = plant_if_any(env)
+        if shield := _shield_in(env):
+            env = _without(env, shield)
+        is_reported = plant is None or (plant_if_any(env) is plant and env.has_wrapper_attr("true_state"))
+        return WithCost(env if is_reported else WithPlant(env, plant))
+
+    def _with_equations(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
         (plant, state_fn), parameter_fn = plant_and_state_fn(env), parameter_fn_of(env)
         if shield := _shield_in(env):
             env = _without(env, shield)
@@ -96,56 +119,75 @@ class Subject:
         if np.any(self.filter_options.get("state_error", 0)) and env.has_wrapper_attr("_pcbf_expect_noise"):
             bound = for_each_state(self.filter_options["state_error"], "state_error", plant)
             env.get_wrapper_attr("_pcbf_expect_noise")(bound)  # or noise would count as violations
-        if self.spec.max_episode_steps is None:
-            env = gym.wrappers.TimeLimit(AsGymnasium(env), self.episode_limit)
-        return _StartUnsafe(env) if start == "unsafe" else env
+        return env
 
     def shielded(self, start: str = "safe", **make_options: Any) -> PCBFShield:
         return PCBFShield(self.unshielded(start, **make_options), **self.filter_options)
 
-    def judge(self) -> AtStart:
+    def judge(self) -> SafeStates:
         """Tells which of the plant's own states are safe for the shield."""
+        if not self.has_equations:
+            return SafeUnlessViolating()
         shield = self.shielded()
         shield.close()
         return shield.start_judge
 
     def describe(self) -> dict[str, Any]:
         """What a report needs to know of the environment, and enough to notice that it has changed."""
-        with self.shielded() as env:
-            goal_states = env.unwrapped.task.goal_states if isinstance(env.unwrapped, PlantEnv) else []
+        shield, plane, calibration = "No shield: the environment has no plant.", NO_PLANE, None
+        if self.plant is not None:
+            with self.shielded() as env:
+                shield, calibration, base = env.safety.describe(), self.plant.calibration, env.unwrapped
+            if self.has_equations:
+                plane = _plane(self.plant, base.task.goal_states if isinstance(base, PlantEnv) else [])
         return {
-            "shield": env.safety.describe(),
-            "calibration": self.plant.calibration and _calibration_record(self.plant.calibration),
+            "shield": shield,
+            "calibration": calibration and _calibration_record(calibration),
             "shield_options": {
                 name: json.dumps(to_plain(value), default=lambda other: type(other).__name__)
                 for name, value in self.filter_options.items()
             },
-            "plane": _plane(self.plant, goal_states),
+            "plane": plane,
             "fingerprint": self._fingerprint(),
         }
 
     def _fingerprint(self) -> list[float]:
         """The plant and the time limit, and what the environment answers to a few fixed actions."""
-        numbers: list[Any] = [self.episode_limit, self.plant.horizon or 0]
-        terminal = self.filter_options.get("terminal", self.plant.terminal)
-        numbers += plant_numbers(self.plant, terminal, state_window(self.plant))
+        numbers: list[Any] = [self.episode_limit]
+        if self.has_equations:
+            terminal = self.filter_options.get("terminal", self.plant.terminal)
+            numbers += [
+                self.plant.horizon or 0,
+                *plant_numbers(self.plant, terminal, state_window(self.plant)),
+            ]
+        elif self.plant is not None:
+            numbers.append(self.plant.margin)
         # An environment that ignores its seed cannot be recognised by its steps.
         if np.array_equal(steps := self._first_steps(), self._first_steps()):
             numbers.append(steps)
         return np.concatenate([np.ravel(each) for each in numbers], dtype=float).tolist()
 
     def _first_steps(self) -> np.ndarray:
-        action = calm_input(self.plant) + 0.1 * self.plant.input_scale
         with self.unshielded() as env:
             seen: list[Any] = [gym.spaces.flatten(env.observation_space, env.reset(seed=0)[0])]
             for _ in range(_FINGERPRINT_STEPS):
-                _, reward, terminated, truncated, info = env.step(
-                    as_action(action, env.action_space, self.plant)
-                )
-                seen += [reward, info["state"]]
+                _, reward, terminated, truncated, info = env.step(self._mild_action())
+                seen += [reward, info["state"] if self.has_equations else self._excess(env, info)]
                 if terminated or truncated:
                     break
         return np.nan_to_num(np.hstack(seen))
+
+    def _mild_action(self) -> Any:
+        if self.has_equations:
+            return as_action(
+                calm_input(self.plant) + 0.1 * self.plant.input_scale, self.action_space, self.plant
+            )
+        actions = Actions(self.action_space)
+        return actions.for_environment(actions.nearest(actions.rest + 0.1 * actions.half_width))
+
+    def _excess(self, env: gym.Env[Any, Any], info: dict[str, Any]) -> Any:
+        """The constraints' values, so that a changed limit is noticed before it is broken."""
+        return info["cost"] if self.plant is None else constraint_values(self.plant, env.unwrapped, info)
 
 
 class _StartUnsafe(gym.Wrapper[Any, Any, Any, Any]):

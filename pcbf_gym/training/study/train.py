@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
+from pcbf_gym.shield import PCBFShield
 from pcbf_gym.training.hyperparameters import MAX_ENVS
 from pcbf_gym.training.released_teacher import ReleasedTeacher
 from pcbf_gym.training.scaling import Scaling, VecScaling, measure_observations
@@ -37,8 +38,9 @@ def train(
     settings: RunSettings, subject: Subject, progress: Callable[[int], None] = lambda steps: None
 ) -> Trained:
     options = settings.hyperparameters
-    with subject.shielded() as probe:
-        observations = measure_observations(probe)
+    with subject.shielded() if subject.has_equations else subject.unshielded() as probe:
+        observations = measure_observations(probe, is_brief=subject.has_equations)
+        judge = probe.start_judge if isinstance(probe, PCBFShield) else subject.judge()
         scaling = Scaling.of(probe, **observations)
 
     venv: VecEnv = DummyVecEnv([lambda: _flat(subject.unshielded(settings.start))] * options["n_envs"])
@@ -46,7 +48,7 @@ def train(
         penalty = options.get("correction_penalty", 0.0)
         venv = VecPCBFShield(venv, correction_penalty=penalty, **subject.filter_options)
     starts_are_safe = subject.has_unsafe_starts and settings.start == "safe"
-    venv = recorder = VecRecorder(venv, probe.start_judge, starts_are_safe, settings.steps, progress)
+    venv = recorder = VecRecorder(venv, judge, starts_are_safe, settings.steps, progress)
 
     callback: Any = None
     if settings.method in ("penalty", "lagrangian"):
@@ -76,6 +78,10 @@ def train(
             "cpu_seconds": time.process_time() - cpu_started,
             "observations": observations,
         }
+        if settings.shielded and not subject.has_equations:
+            facts["twin_steps"] = sum(
+                each.twin_steps for each in venv.env_method("get_wrapper_attr", "safety")
+            )
     finally:
         venv.close()
     if settings.method == "lagrangian":

@@ -20,7 +20,7 @@ def load_plants(folder: Path) -> Measurements:
 def save_plants(folder: Path, measurements: Measurements) -> None:
     for name, plant in measurements.plants.items():
         path = folder / f"{_PREFIX}{name}.json"
-        if not path.exists():
+        if isinstance(plant, Plant) and not path.exists():  # a SimulatedPlant is code, and is measured again
             try:
                 plant.save(path)
             except ValueError as refusal:

@@ -167,6 +167,8 @@ def _decode_run(folder: Path) -> Run:
     phases = json.loads((folder / EPISODES_FILE).read_bytes())
     if header["format_version"] == 1:
         _migrate_version_1(header, phases)
+    for columns in phases.values():  # a column that earlier releases neither write nor mind
+        columns.setdefault("ended_under_correction", [None] * len(columns["length"]))
     episodes = {
         phase: [Episode(*row) for row in zip(*(columns[name] for name in _EPISODE_FIELDS), strict=True)]
         for phase, columns in phases.items()
