@@ -11,7 +11,7 @@ from pathlib import Path
 from pcbf_gym.benchmark.contenders import CBFPY, DIRECT_QP, FATROP, FILTER, RECIPE
 from pcbf_gym.benchmark.plot import write_plot
 from pcbf_gym.benchmark.recording import BANG_BANG, WORKLOADS
-from pcbf_gym.benchmark.results import Results
+from pcbf_gym.benchmark.results import SECTIONS, Results
 from pcbf_gym.benchmark.tables import lines_of, remarks, setting, shielded_share, step_table
 from pcbf_gym.benchmark.worker import ENVIRONMENTS
 from pcbf_gym.cli import bench
@@ -23,6 +23,10 @@ def main(arguments: list[str], docs: Path = DOCS) -> None:
     parser = argparse.ArgumentParser()
     bench.add_parser(parser.add_subparsers())
     defaults = ["--length", "2", "--workloads", *WORKLOADS, "--out", "runs/bench.md"]
+    defaults += [
+        "--sections",
+        *(name for name in SECTIONS if name != "simulators"),
+    ]  # they have their own page
     page = docs / "performance.md"
     rewritten(page.read_text(encoding="utf-8"), Results(0.0))  # a lost marker shows now, not after the run
     results = bench.measure(
