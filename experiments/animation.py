@@ -1,4 +1,4 @@
-"""The README's animation: one scripted agent on PCBFPointGoal-v0, without and with the shield.
+"""An animation: one scripted agent on PCBFPointGoal-v0, without and with the shield.
 
 python -m experiments.animation --out docs/images/shield.gif
 """
