@@ -20,6 +20,7 @@ from pcbf_gym.simulated import SimulatedPlant
 from pcbf_gym.simulated.hostile import drive, trials_for
 
 _DEFAULT_STEPS, _LEAST_STEPS, _ROUNDS = 20_000, 100, 5
+_FULL_ROUND = 1000  # steps. A shorter round has so few agents that it may pass without pressing on a limit
 _SAFETY_FACTOR = 1.5  # on the worst that was seen, since training takes many more steps than this
 
 
@@ -42,12 +43,13 @@ def with_measured_margin(
     steps = _DEFAULT_STEPS if steps is None else steps
     if not isinstance(steps, Integral) or steps < _LEAST_STEPS:
         raise ValueError(f"steps must be a whole number, at least {_LEAST_STEPS}, not {steps!r}.")
-    margin, rounds, length = np.zeros(1), list[Round](), steps // _ROUNDS
+    length = min(max(steps // _ROUNDS, _FULL_ROUND), steps // 2)
+    margin, rounds, most_rounds = np.zeros(1), list[Round](), steps // length
     with (
         without_filter_warnings(),
         tqdm(total=steps, unit=" steps", disable=None if progress is None else not progress) as bar,
     ):
-        for number in range(_ROUNDS):
+        for number in range(most_rounds):
             rounds.append(latest := _round(PCBFShield(env, plant._with_margin(margin)), length, rng))
             bar.update(length)
             beyond = int((latest.needs > margin).any(axis=1).sum())
@@ -66,7 +68,7 @@ def with_measured_margin(
         violations=sum(each.violations for each in rounds),
         held_out_steps=length,
         held_out_beyond=beyond,
-        confidence_bound=confidence_bound(beyond, length, 1 / (_ROUNDS - 1)),
+        confidence_bound=confidence_bound(beyond, length, 1 / (most_rounds - 1)),
         room_lost=tuple(margin.tolist()),
         notes=(unfinished,) * bool(beyond),
     )

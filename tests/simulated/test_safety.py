@@ -147,7 +147,7 @@ def test_a_twin_that_differs_warns_and_calibrating_makes_it_safe(caplog):
         caplog.text.count("differs from its twin's") == 1 and "measured, not checked" in env.safety.describe()
     )
 
-    plant = calibrate(WeakerCart(), BRAKING, steps=1000)
+    plant = calibrate(WeakerCart(), BRAKING, steps=3000)
     assert isinstance(plant, SimulatedPlant) and plant.calibration.violations and not BRAKING.margin.any()
     assert 0.7 < column(run(PCBFShield(WeakerCart(), plant), [1.0], 60), "position").max() <= WALL
 
