@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pcbf_gym.arrays import Array
 from pcbf_gym.model.plant import model_of
 from pcbf_gym.safety.between_steps import BetweenSteps
@@ -18,5 +20,8 @@ def room_lost(safety: SafetyFilter) -> Array:
     assert isinstance(engine, Planning), "a finite input set has no tube"
     problem = engine.problem
     aimed = (tube_of_backup(problem)[1] if problem.terminal.steps else problem).margins.aimed
-    margins = problem.stage_part(aimed).max(axis=0) * problem.scaling.widths
-    return margins[: count or problem.model.soft_count]
+    margins, soft = problem.stage_part(aimed).max(axis=0), problem.model.soft_count
+    if problem.terminal.steps:  # each span of the tail has the state rows first, and one last row follows
+        spans = problem.terminal_part(aimed)[:-1].reshape(-1, problem.model.tail_rows.sum())
+        margins[:soft] = np.maximum(margins[:soft], spans[:, :soft].max(axis=0))
+    return (margins * problem.scaling.widths)[: count or soft]

@@ -74,6 +74,12 @@ class TwinFilter:
     def twin_steps(self) -> int:
         return self.twin.steps
 
+    def export_c(self, *arguments: Any, **options: Any) -> None:
+        raise ValueError(
+            "This filter cannot be exported as C: its model is not a set of equations, but a simulator. "
+            "Learn equations with identify or Plant.fit, and export their SafetyFilter."
+        )
+
     def reset(self) -> None:
         """Forget the stored plan."""
         self._step.memory[:], self._was_safe = 0.0, False

@@ -28,6 +28,8 @@ from pcbf_gym.safety.tolerances import BACKUP_INPUT_MARGIN
 _STARTS, _LONG_RUN = 192, 1_000
 _FEWEST_STEPS, _MOST_USUAL_STEPS = 20, 400
 _STILL = 0.01  # of the room: a path that comes no nearer to a bound in 5,000 steps has stopped
+_RESTS_ON_IT = 1e-3  # of a row's size: with no more room than this, the backup comes to rest on that bound
+_CRAMPED = 0.25  # of the least room that the best path has
 _OPEN_REACH = 3.0  # units: along an open side, about what an ordinary horizon can reach
 
 
@@ -56,7 +58,7 @@ def moving_scaling(model: Model) -> Scaling:
     if not is_safe.any():
         raise NotInvariantError(_counterexample(starts, values))
     room = -values[_LONG_RUN // 2 :, is_safe].max(axis=0)
-    merits = np.sqrt(room / np.maximum(room.max(axis=0), 1e-300)).sum(axis=1)
+    merits = _merits(room, np.abs(values[0]).max(axis=0))
     later_ends, lasts = _much_later(model, ends[is_safe, :n], room.max(axis=0))
     best = np.where(lasts | ~lasts.any(), merits, -np.inf).argmax()
     point, settled = (later_ends if lasts.any() else ends[is_safe])[best], states_that_matter(model, bounds)
@@ -64,6 +66,13 @@ def moving_scaling(model: Model) -> Scaling:
     point[:n] = np.where(settled, point[:n], starts[is_safe][best])
     point[:n] -= model.periods * np.round(point[:n] / np.where(model.periods > 0, model.periods, np.inf))
     return Scaling.at(model, bounds, Rest(point, settled))
+
+
+def _merits(room: Array, sizes: Array) -> Array:
+    """Of paths with this room in each row. Being far from most obstacles does not make up for touching one."""
+    shares = room / np.maximum(room.max(axis=0), 1e-300)
+    least = shares[:, room.max(axis=0) > _RESTS_ON_IT * sizes].min(axis=1, initial=1.0)
+    return np.sqrt(shares).sum(axis=1) * (least >= _CRAMPED * least.max())
 
 
 def _much_later(model: Model, states: Array, room: Array) -> tuple[Array, Mask]:
