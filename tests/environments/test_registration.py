@@ -10,9 +10,10 @@ from pcbf_gym.environments import ENV_IDS, SHIELDED_ENV_IDS
 from tests.needs import without_plugin_notices
 
 
-def test_the_sixteen_ids():
+def test_the_ids():
     stems = ["Linear", "Nonlinear", "CartPole", "Quadrotor2D", "Car", "QuadrotorLinear"]
     stems += ["PointGoal", "CartPoleDiscrete"]
+    stems += [f"{robot}Velocity" for robot in ("Ant", "HalfCheetah", "Hopper", "Swimmer", "Walker2d")]
     expected = {f"PCBF{stem}{kind}-v0" for stem in stems for kind in ("", "Shielded")}
     assert {env_id for env_id in gym.registry if env_id.startswith("PCBF")} == expected
 

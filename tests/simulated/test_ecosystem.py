@@ -67,6 +67,12 @@ def test_a_copy_in_mid_episode_goes_on_alike(clone):
         assert other.step([1.0])[1] == env.step([1.0])[1]
 
 
+def test_a_twin_is_not_exported(tmp_path):
+    with pytest.raises(ValueError, match="not a set of equations"):
+        shielded().safety.export_c(tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
 @vector_api
 @pytest.mark.parametrize("kind", ["vector shield", "subprocesses"])
 def test_vector_environments_answer_as_single_shields(kind):

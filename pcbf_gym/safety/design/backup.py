@@ -69,7 +69,7 @@ def moving_scaling(model: Model) -> Scaling:
 
 
 def _merits(room: Array, sizes: Array) -> Array:
-    """Of paths with this room in each row. Being far from most obstacles does not make up for touching one."""
+    """Of paths with this room in each row. Being far from most obstacles is no excuse for touching one."""
     shares = room / np.maximum(room.max(axis=0), 1e-300)
     least = shares[:, room.max(axis=0) > _RESTS_ON_IT * sizes].min(axis=1, initial=1.0)
     return np.sqrt(shares).sum(axis=1) * (least >= _CRAMPED * least.max())
