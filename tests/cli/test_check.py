@@ -51,7 +51,11 @@ def test_a_built_in_environment(check, tmp_path):
 def test_a_foreign_environment_by_module_and_id(check):
     code, text = check("envs.pendulum:UprightPendulum-v0")
     assert code == 0
-    assert 0 < float(re.search(r"speed (\S+)", text)[1]) < 1e-6
+    # Gymnasium multiplies the float32 action by a Python float, which only NumPy 2 does in float32.
+    if (3.0 * np.float32(1)).dtype == np.float32:
+        assert 0 < float(re.search(r"speed (\S+)", text)[1]) < 1e-6
+    else:
+        assert "follows the model exactly" in text
 
 
 @pytest.mark.usefixtures("draft_figures")
