@@ -63,7 +63,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument(
         "--out", type=Path, default=Path("runs/generated_plants.jsonl"), help="it resumes here"
     )
-    parser.add_argument("--patience", type=float, default=120.0, help="processor seconds for a plant")
+    parser.add_argument("--patience", type=float, default=300.0, help="processor seconds for a plant")
     args = parser.parse_args(argv)
     if args.plants < 1:
         parser.error("--plants must be at least 1")
