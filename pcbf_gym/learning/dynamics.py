@@ -64,8 +64,10 @@ class Learner:
         """
         low, high = self.rules.state_set.bounding_box
         for angle, frequency in self.factors(data).frequencies.items():
+            if high[angle] - low[angle] < np.inf:
+                continue
             place = _moved_along(data, frequency * data.states[:, angle]) - {angle}
-            if high[angle] - low[angle] == np.inf and len(place) >= 2:
+            if len(place) >= 2:
                 vehicle = replace(self, left_out=self.left_out | place | {angle}, headings=frozenset([angle]))
                 size = (data.next_states - data.states).std(axis=0) + data.resolution
                 own, general = (np.linalg.norm(each._misfit(data, base) / size) for each in (vehicle, self))

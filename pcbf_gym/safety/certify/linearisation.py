@@ -89,15 +89,10 @@ class Linearisation:
         problem, scaling, model = self.problem, self.problem.scaling, self.problem.model
         check = problem.terminal.check
         assert check is not None
-        n, horizon, count = (
-            model.state_dim,
-            problem.horizon,
-            problem.terminal.steps + 1 + check.spare_steps + check.look_ahead,
-        )
-        jacobians, gains = (
-            np.zeros((horizon + count, n, model.size)),
-            np.zeros((horizon + count, model.input_dim, n)),
-        )
+        n, horizon = model.state_dim, problem.horizon
+        count = problem.terminal.steps + 1 + check.spare_steps + check.look_ahead
+        jacobians = np.zeros((horizon + count, n, model.size))
+        gains = np.zeros((horizon + count, model.input_dim, n))
         self.jacobians, self.gains, self.tail_gains = jacobians[:horizon], gains[:horizon], gains[horizon:]
         state, cost = np.zeros(n), np.tile(np.eye(n), (horizon + count + 1, 1, 1))
 
